@@ -1,0 +1,27 @@
+"""The BM3D family of denoisers as PyTorch modules."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .models import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
+    from .models.functional import denoise, estimate_sigma
+
+__version__ = "0.1.0"
+__all__ = ["BM3D", "BM4D", "GBM3D", "GaussianThresholdBM3D", "denoise", "estimate_sigma"]
+
+_SUBMODULES = ("baselines", "distributed", "metrics", "models", "noise", "solvers", "stages")
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that `torchbm3d --help` does not wait for torch.
+    if name in _SUBMODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name in __all__:
+        home = ".models.functional" if name.islower() else ".models"
+        return getattr(importlib.import_module(home, __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES]

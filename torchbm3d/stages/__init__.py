@@ -1,0 +1,21 @@
+"""The mathematics of the BM3D family, in plain torch. Each stage is a module that works alone."""
+
+from .aggregation import Aggregator
+from .extraction import PatchExtractor
+from .geometry import Matches
+from .matching import AngularMatcher, FFTMatcher
+from .threshold import GaussianThreshold, HardThreshold
+from .transform import GroupTransform
+from .wiener import WienerShrink
+
+__all__ = [
+    "Aggregator",
+    "AngularMatcher",
+    "FFTMatcher",
+    "GaussianThreshold",
+    "GroupTransform",
+    "HardThreshold",
+    "Matches",
+    "PatchExtractor",
+    "WienerShrink",
+]

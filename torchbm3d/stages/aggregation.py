@@ -1,0 +1,124 @@
+"""Aggregation: from overlapping estimates of patches back to an image."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .geometry import Matches, PerAxis, Shape, per_axis, positions
+from .precision import Constant, Stage
+
+Window = Literal["kaiser", "sine", "none"]
+Weighting = Literal["variance", "std", "tv", "none"]
+
+
+class Aggregator(Stage):
+    """Adds weighted, windowed patches back where they came from (Lebrun, eq. 3).
+
+    It returns a numerator and a denominator, so that chunks can be summed before one division.
+
+    Args:
+        patch_size: An integer for square patches, or one for each of 2 or 3 axes.
+        window: The taper across a patch.
+        kaiser_beta: The Kaiser window's shape.
+        weighting: A group's weight is one over: "variance", the noise that it kept; "std", the
+            standard deviation of its estimate; "tv", that estimate's total variation; "none", 1.
+    """
+
+    settings = ("patch_size", "window", "kaiser_beta", "weighting")
+
+    def __init__(
+        self,
+        patch_size: PerAxis = 8,
+        *,
+        window: Window = "kaiser",
+        kaiser_beta: float = 2.0,
+        weighting: Weighting = "variance",
+    ) -> None:
+        super().__init__()
+        if window not in ("kaiser", "sine", "none"):
+            raise ValueError(f"window must be 'kaiser', 'sine' or 'none', got {window!r}")
+        if weighting not in ("variance", "std", "tv", "none"):
+            raise ValueError(f"weighting must be 'variance', 'std', 'tv' or 'none', got {weighting!r}")
+        if not 0 <= kaiser_beta <= 20:
+            raise ValueError(f"kaiser_beta must lie between 0 and 20, got {kaiser_beta}")
+        self.patch_size = per_axis(patch_size, "patch_size")
+        self.window, self.kaiser_beta, self.weighting = window, kaiser_beta, weighting
+        self.taper = Constant(functools.reduce(np.kron, map(self.taper_along, self.patch_size)))
+
+    def taper_along(self, size: int) -> np.ndarray:
+        """The window along one axis."""
+        if self.window == "sine":
+            return np.sin(np.pi * (np.arange(size) + 0.5) / size)
+        return np.kaiser(size, self.kaiser_beta if self.window == "kaiser" else 0)
+
+    def forward(
+        self,
+        groups: Tensor,
+        matches: Matches,
+        shape: Sequence[int],
+        variance: Tensor | None = None,
+        sigma: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The weighted sum of the estimates and the sum of the weights, both (B, C, *shape).
+
+        Args:
+            groups: (B, C, N, K, P), the estimates.
+            matches: Where they belong.
+            shape: The image's spatial shape.
+            variance: (B, C, N), the noise left in each group, in units of sigma².
+            sigma: (B, C); "std" and "tv" measure against it, so that flat groups stay finite.
+        """
+        batch, channels, _, members, pixels = groups.shape
+        member = torch.ones(members, dtype=groups.dtype, device=groups.device)
+        if matches.size is not None:
+            rank = torch.arange(members, device=groups.device)
+            member = member * (rank < matches.size[:, None, :, None])
+        weight = self._weights(groups, member, variance, sigma)[..., None] * member  # (B, C, N, K)
+
+        # Sum per position first; the window and the fold then run once a position.
+        places = positions(shape, self.patch_size)
+        rows = matches.rows(places)
+        sums = []
+        for values in (groups * weight[..., None], weight[..., None]):
+            table = values.new_zeros(batch * math.prod(places), channels, values.shape[-1])
+            table.index_add_(0, rows, values.movedim(1, 3).flatten(0, 2))
+            table = table.view(batch, -1, channels, values.shape[-1]).permute(0, 2, 3, 1)
+            patches = table.contiguous() * self.taper.like(groups).view(pixels, 1)
+            sums.append(fold(patches, self.patch_size, tuple(shape)))
+        return sums[0], sums[1]
+
+    def _weights(
+        self, groups: Tensor, member: Tensor, variance: Tensor | None, sigma: Tensor | None
+    ) -> Tensor:
+        if self.weighting == "variance" and variance is not None:
+            return 1 / variance.clamp_min(1)
+        if self.weighting in ("variance", "none"):
+            return groups.new_ones(groups.shape[:3])
+        if sigma is not None:
+            groups = groups / sigma[..., None, None, None]
+        if self.weighting == "tv":
+            cubes = groups.unflatten(-1, self.patch_size)
+            steps = [cubes.diff(dim=axis).abs().flatten(3).sum(-1) for axis in range(3, cubes.ndim)]
+            return 1 / (torch.stack(steps).sum(0) + 1)
+        share = (member / (member.sum(-1, keepdim=True) * groups.shape[-1]))[..., None]
+        centred = groups - (groups * share).sum((-2, -1), keepdim=True)
+        return ((centred.square() * share).sum((-2, -1)) + 1e-4).rsqrt()
+
+
+def fold(patches: Tensor, patch_size: Shape, shape: Shape) -> Tensor:
+    """Overlap-add the patch at every position: (B, C, P, positions) to (B, C, *shape)."""
+    batch, channels = patches.shape[:2]
+    if len(shape) == 2:
+        return F.fold(patches.flatten(1, 2), shape, patch_size)
+    # F.fold knows two axes, so fold the planes and then stack those along the depth.
+    depth, area = shape[0] - patch_size[0] + 1, shape[1] * shape[2]
+    planes = patches.reshape(-1, patch_size[1] * patch_size[2], depth, patches.shape[-1] // depth)
+    planes = F.fold(planes.transpose(1, 2).flatten(0, 1), shape[1:], patch_size[1:])
+    planes = planes.view(batch, channels * patch_size[0], depth * area)
+    return F.fold(planes, (shape[0], area), (patch_size[0], 1)).view(batch, channels, *shape)

@@ -1,0 +1,71 @@
+"""Correlated noise, by its exact variance in each coefficient (Mäkinen, Azzari and Foi, 2020)."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .geometry import Matches, Shape
+from .precision import Constant, Stage, matmul
+from .transform import GroupTransform
+
+# How many times over the first step discounts the distance that the noise alone explains.
+DISCOUNT = 3.0
+
+
+def autocovariance(power: np.ndarray) -> np.ndarray:
+    """The autocovariance of unit-variance noise, lag zero in the middle, from its power spectrum."""
+    lags = np.fft.ifft2(power).real
+    centred = np.fft.fftshift(lags / lags[0, 0])
+    return centred[1 - len(lags) % 2 :, 1 - lags.shape[1] % 2 :]
+
+
+def _within(lags: np.ndarray, reach: Shape) -> np.ndarray:
+    """The lags from -reach to reach, zero where they are not known."""
+    padded = np.pad(lags, [(r, r) for r in reach])
+    return padded[tuple(slice(n // 2, n // 2 + 2 * r + 1) for n, r in zip(lags.shape, reach, strict=True))]
+
+
+def matching_penalty(lags: np.ndarray, patch_size: Shape, search_radius: Shape) -> np.ndarray:
+    """Nearby patches share their noise and look more alike than they are. This undoes it."""
+    near = _within(lags, search_radius)
+    return np.asarray(DISCOUNT * 2 * np.prod(patch_size) * (near - near.min()))
+
+
+class CoefficientVariance(Stage):
+    """The variance of correlated noise in each coefficient of a group, in units of sigma².
+
+    With ``R_i`` the autocovariance of patch coefficient i and ``b_j`` a basis vector along the
+    group, entry (j, i) is the sum over members k and l of ``b_j[k] b_j[l] R_i(p_k - p_l)``.
+
+    Args:
+        lags: From :func:`autocovariance`.
+        transform: The transform whose coefficients are meant.
+        search_radius: Members lie at most twice this apart.
+    """
+
+    # Keeps a frequency that the noise lacks from getting a threshold of zero and an infinite weight.
+    FLOOR = 1e-6
+
+    def __init__(self, lags: np.ndarray, transform: GroupTransform, search_radius: Shape) -> None:
+        super().__init__()
+        if transform.patch_analysis.complex or transform.group_analysis.complex:
+            raise ValueError("correlated noise needs real transforms, not 'dft'")
+        patch = transform.patch_size
+        # One lag beyond the support, where the table is zero; larger lags are clamped to it.
+        self.reach = tuple(
+            min(2 * r, n // 2 + p) for r, n, p in zip(search_radius, lags.shape, patch, strict=True)
+        )
+        wide = _within(lags, tuple(r + p for r, p in zip(self.reach, patch, strict=True)))
+        response = np.abs(np.fft.fft2(transform.patch_analysis.array.T.reshape(-1, *patch), wide.shape))
+        table = np.fft.ifft2(np.fft.fft2(wide) * response**2).real
+        self.covariance = Constant(np.moveaxis(table[:, patch[0] : -patch[0], patch[1] : -patch[1]], 0, -1))
+        vectors = transform.group_analysis.array[-1]
+        self.pairs = Constant(np.einsum("jk,jl->jkl", vectors, vectors).reshape(len(vectors), -1))
+
+    def forward(self, matches: Matches, like: Tensor) -> Tensor:
+        """(B, 1, N, K, P), in the precision of ``like``."""
+        lags = (matches.position[:, :, :, None] - matches.position[:, :, None]).flatten(2, 3)
+        y, x = (lags[..., axis].clamp(-r, r) + r for axis, r in enumerate(self.reach))
+        table = self.covariance.like(like)
+        between = torch.embedding(table.flatten(0, 1), y * table.shape[1] + x)  # (B, N, K * K, P)
+        return matmul(self.pairs.like(like), between).clamp_min(self.FLOOR)[:, None]

@@ -1,0 +1,112 @@
+"""Where patches lie: the reference grid, its division into tiles, and mirrored borders."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+PerAxis = int | Sequence[int]
+
+
+class Grid(NamedTuple):
+    """Reference patches: ``shape`` of them, the first at ``start``, one step apart."""
+
+    start: Shape
+    shape: Shape
+
+
+class Matches(NamedTuple):
+    """The groups found for N reference patches, in raster order.
+
+    Attributes:
+        position: (B, N, K, ndim) first pixel of each member. The reference is member 0.
+        size: (B, N) how many of the K members count, a power of two; None when all do.
+    """
+
+    position: Tensor
+    size: Tensor | None = None
+
+    def rows(self, shape: Sequence[int]) -> Tensor:
+        """Each member's row in a table of all (B, *shape) patch positions, as (B * N * K,)."""
+        row = torch.arange(len(self.position), device=self.position.device).view(-1, 1, 1)
+        for extent, coordinate in zip(shape, self.position.unbind(-1), strict=True):
+            row = torch.add(coordinate, row, alpha=extent)
+        return row.flatten()
+
+
+def per_axis(value: PerAxis, name: str, ndim: int | None = None, least: int = 1) -> Shape:
+    """One checked integer for each axis. Without ``ndim``, a lone integer means two axes."""
+    values = tuple(value) if isinstance(value, Sequence) else (value,) * (ndim or 2)
+    if not all(isinstance(v, numbers.Integral) and not isinstance(v, bool) for v in values):
+        raise TypeError(f"{name} must be an integer or one integer per axis, got {value!r}")
+    if len(values) not in ((ndim,) if ndim else (2, 3)):
+        raise ValueError(f"{name} needs {ndim or '2 or 3'} values, one per axis, got {value!r}")
+    if min(values) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value!r}")
+    return tuple(int(v) for v in values)
+
+
+def check_layout(x: Tensor, patch_size: Shape) -> None:
+    """Refuse anything but (B, C, *spatial) with room for one patch."""
+    if x.ndim != len(patch_size) + 2 or any(
+        n < p for n, p in zip(x.shape[2:], patch_size, strict=True)
+    ):
+        raise ValueError(
+            f"expected (B, C) and {len(patch_size)} spatial axes of at least {patch_size}, "
+            f"got {tuple(x.shape)}"
+        )
+
+
+def positions(shape: Sequence[int], patch_size: Shape) -> Shape:
+    """How many places a patch can take along each axis."""
+    return tuple(n - p + 1 for n, p in zip(shape, patch_size, strict=True))
+
+
+def windows(x: Tensor, size: Shape, step: Shape | None = None) -> Tensor:
+    """A view of the sliding windows of (B, C, *spatial), as (B, C, *count, *size)."""
+    for axis, extent in enumerate(size):
+        x = x.unfold(2 + axis, extent, step[axis] if step else 1)
+    return x
+
+
+def mirror(x: Tensor, before: Shape, size: Shape) -> Tensor:
+    """Extend the last axes to ``size`` by reflection, ``before`` pixels of it in front.
+
+    Unlike ``F.pad``, this reflects as often as needed, so that one pixel is enough.
+    """
+    for axis, (lead, total) in enumerate(zip(before, size, strict=True), x.ndim - len(size)):
+        extent = x.shape[axis]
+        if total == extent:
+            continue
+        rest = total - lead - extent
+        if lead == 0 and rest <= extent:
+            x = torch.cat([x, x.narrow(axis, extent - rest, rest).flip(axis)], axis)
+        else:
+            index = torch.arange(-lead, total - lead, device=x.device) % (2 * extent)
+            x = x.index_select(axis, torch.minimum(index, 2 * extent - 1 - index))
+    return x
+
+
+def tile_shape(count: Shape, most: int) -> Shape:
+    """A compact tile of at most ``most`` references that divides the grid evenly."""
+    parts = [1] * len(count)
+    tile = list(count)
+    while math.prod(tile) > max(most, 1):
+        axis = tile.index(max(tile))
+        parts[axis] += 1
+        tile[axis] = -(-count[axis] // parts[axis])
+    return tuple(tile)
+
+
+def tiles(count: Shape, tile: Shape, phase: Shape | None = None) -> list[tuple[range, ...]]:
+    """Cut a grid into tiles, as if it began ``phase`` references into a larger one."""
+    axes = [
+        [range(max(i, 0), min(i + t, n)) for i in range(-(p % t), n, t)]
+        for n, t, p in zip(count, tile, phase or (0,) * len(count), strict=True)
+    ]
+    return list(itertools.product(*axes))

@@ -1,0 +1,160 @@
+"""G-BM3D's first step: all groups side by side as one volume, filtered by a wavelet transform."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .aggregation import Aggregator
+from .bases import wavelet_level
+from .extraction import PatchExtractor
+from .geometry import Grid, Matches
+from .matching import FFTMatcher
+from .precision import Constant, Stage, matmul
+from .step import Inputs, Step
+from .threshold import HardThreshold
+
+# A level is a banded matrix: HOP outputs come from the same HOP inputs and MARGIN on each side.
+HOP, MARGIN = 4, 4
+
+
+class VolumeWavelet(Stage):
+    """A circular multi-level transform of (..., H, W, K): bior1.5 across the image, Haar along K.
+
+    Each level interleaves its bands, low-pass at the even indices, and the next level
+    transforms the entries that are low-pass along all three axes.
+
+    Args:
+        levels: H and W must be multiples of ``2 ** (levels + 1)``, and K of ``2 ** levels``.
+    """
+
+    settings = ("levels",)
+
+    def __init__(self, levels: int = 3) -> None:
+        super().__init__()
+        self.levels = levels
+        size = HOP + 4 * MARGIN
+        matrix = wavelet_level("bior1.5", size)[np.arange(size).reshape(2, -1).T.ravel()]
+        band = np.s_[2 * MARGIN : -2 * MARGIN, MARGIN:-MARGIN]
+        self.analysis = Constant(matrix[band].T)
+        self.synthesis = Constant(np.linalg.inv(matrix)[band].T)
+        self.haar = Constant(wavelet_level("haar", 2))  # its own inverse
+
+    def forward(self, volume: Tensor) -> list[Tensor]:
+        """The levels from the finest, then the approximation."""
+        bands = []
+        for _ in range(self.levels):
+            bands.append(self._level(volume, self.analysis))
+            volume = bands[-1][..., ::2, ::2, ::2]
+        return [*bands, volume]
+
+    def inverse(self, bands: list[Tensor]) -> Tensor:
+        """The volume."""
+        volume = bands[-1]
+        for level in reversed(bands[:-1]):
+            level = level.clone()
+            level[..., ::2, ::2, ::2] = volume
+            volume = self._level(level, self.synthesis)
+        return volume
+
+    def _level(self, x: Tensor, band: Constant) -> Tensor:
+        x = matmul(x.reshape(-1, 2), self.haar.like(x)).view(x.shape)
+        matrix = band.like(x).T
+        for axis in (-3, -2):
+            wrapped = torch.cat([x.narrow(axis, -MARGIN, MARGIN), x, x.narrow(axis, 0, MARGIN)], axis)
+            spans = wrapped.flatten(axis + 1).unfold(-2, HOP + 2 * MARGIN, HOP)
+            x = matmul(matrix, spans.mT).view(x.shape)
+        return x
+
+
+class VolumeStep(Step):
+    """Global volume thresholding (Sanders and Larkin, section 3).
+
+    The reference blocks tile the image, and each one's matches are stacked behind it.
+
+    Args:
+        matcher, extractor, transform, shrink, aggregator: The stages. Each can be replaced.
+        level_factors: The threshold of each level from the finest, relative to the stage's own.
+        spins: Average over this many circular shifts of the volume (eq. 19).
+        shifts: Repeat with the blocks moved by each of these (eq. 24).
+    """
+
+    settings = ("level_factors", "spins", "shifts")
+
+    def __init__(
+        self,
+        matcher: FFTMatcher,
+        extractor: PatchExtractor,
+        transform: VolumeWavelet,
+        shrink: HardThreshold,
+        aggregator: Aggregator,
+        *,
+        level_factors: tuple[float, ...],
+        spins: int = 2,
+        shifts: tuple[int, ...] = (0, 4),
+    ) -> None:
+        super().__init__(matcher, extractor, transform, shrink, aggregator, shifts=shifts)
+        cell = 1 << transform.levels
+        if any(p % (2 * cell) for p in matcher.patch_size) or matcher.group_size % cell:
+            raise ValueError(
+                f"{transform.levels} levels need patch_size a multiple of {2 * cell} and "
+                f"group_size a multiple of {cell}, got {matcher.patch_size} and {matcher.group_size}"
+            )
+        if matcher.step != matcher.patch_size:
+            raise ValueError(f"blocks must tile the image: step {matcher.step} is not patch_size")
+        if not 1 <= spins <= cell:
+            raise ValueError(f"spins must lie between 1 and {cell}, got {spins}")
+        self.level_factors, self.spins = level_factors, spins
+
+    @property
+    def follows_offset(self) -> bool:
+        return True  # the approximation band is never shrunk
+
+    @property
+    def margin(self) -> int:
+        """A filtered voxel depends on voxels less than this far away."""
+        return (MARGIN + 1) << len(self.level_factors)
+
+    @property
+    def context(self) -> int:
+        return -(-self.margin // min(self.layout.patch_size))
+
+    def floats_per_reference(self, inputs: Inputs) -> int:
+        voxels = math.prod(self.layout.patch_size) * self.layout.group_size
+        # The aggregator's tables hold a patch for every position, P² values for a block.
+        table = 4 * math.prod(self.layout.patch_size) ** 2
+        return inputs.noisy.shape[1] * max(table, 10 * self.spins * voxels)
+
+    def filter(
+        self,
+        noisy: Tensor,
+        pilot: Tensor | None,
+        sigma: Tensor,
+        matches: Matches,
+        grid: Grid,
+        core: tuple[slice, ...],
+    ) -> tuple[Tensor, Tensor]:
+        patch, context = self.layout.patch_size, self.context
+        blocks = self.extractor(noisy, matches).unflatten(2, grid.shape)  # (B, C, Y, X, K, P)
+        # The transform is circular. Surrounding the tile with its neighbours, or with its edge
+        # blocks where the image ends, keeps the wrap away from the blocks that count.
+        for axis, own in enumerate(core, 2):
+            index = torch.arange(own.start - context, own.stop + context, device=noisy.device)
+            blocks = blocks.index_select(axis, index.clamp(0, blocks.shape[axis] - 1))
+        volume = blocks.unflatten(-1, patch).permute(0, 1, 2, 5, 3, 6, 4).flatten(4, 5).flatten(2, 3)
+
+        axes = (-3, -2, -1)
+        bands = self.transform(torch.stack([volume.roll((h,) * 3, axes) for h in range(self.spins)]))
+        for level, factor in enumerate(self.level_factors):
+            shrunk = self.shrink(bands[level], factor * sigma[..., None, None, None], None)
+            bands[level] = shrunk if isinstance(shrunk, Tensor) else shrunk[0]
+        spun = self.transform.inverse(bands).unbind()
+        volume = torch.stack([v.roll((-h,) * 3, axes) for h, v in enumerate(spun)]).mean(0)
+
+        blocks = volume.unflatten(3, (-1, patch[1])).unflatten(2, (-1, patch[0]))
+        blocks = blocks[:, :, context:-context, :, context:-context].permute(0, 1, 2, 4, 6, 3, 5)
+        position = matches.position.unflatten(1, grid.shape)[:, core[0], core[1]].flatten(1, 2)
+        groups = blocks.flatten(-2).flatten(2, 3)
+        sums: tuple[Tensor, Tensor] = self.aggregator(groups, Matches(position), noisy.shape[2:], None, sigma)
+        return sums
