@@ -1,0 +1,21 @@
+"""The four denoisers and their profiles."""
+
+from .base import Denoiser
+from .bm3d import BM3D
+from .bm4d import BM4D
+from .gaussian import GaussianThresholdBM3D
+from .gbm3d import GBM3D
+from .profiles import HardStep, LearnedStep, Profile, VolumeStep, WienerStep
+
+__all__ = [
+    "BM3D",
+    "BM4D",
+    "GBM3D",
+    "Denoiser",
+    "GaussianThresholdBM3D",
+    "HardStep",
+    "LearnedStep",
+    "Profile",
+    "VolumeStep",
+    "WienerStep",
+]

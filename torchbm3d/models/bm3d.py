@@ -1,0 +1,94 @@
+"""BM3D (Dabov, Foi, Katkovnik and Egiazarian, 2007), as Lebrun (2012) describes it."""
+
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..stages.correlation import autocovariance
+from .base import Denoiser
+from .inputs import Sigma
+from .profiles import HardStep, LearnedStep, Profile, WienerStep
+
+DEFAULT = Profile(HardStep(patch_transform="bior1.5"), WienerStep(group_size=32))
+FAST = Profile(HardStep(patch_transform="bior1.5", step=5), WienerStep(step=5))
+BEST = Profile(FAST.first, LearnedStep(weights="second"), LearnedStep(weights="third"))
+PAPER = Profile(
+    HardStep(
+        patch_transform="bior1.5",
+        group_transform="hadamard",
+        threshold=2.7,
+        max_distance=(2500, 5000),
+        prefilter=2.0,
+        keep_dc=False,
+    ),
+    WienerStep(
+        group_size=32,
+        group_transform="hadamard",
+        max_distance=(400, 3500),
+        noise_factor=1.0,
+        guide_mix=0.0,
+        keep_dc=False,
+    ),
+)
+
+
+class BM3D(Denoiser):
+    """Block matching and 3-D filtering of (H, W), (C, H, W) or (B, C, H, W).
+
+    The profiles are "default", "fast", "best" (learned shrinkage) and "paper" (Lebrun's).
+
+    Args:
+        sigma: The noise's standard deviation per pixel.
+        correlation: The noise is white noise convolved with this 2-D kernel, at any scale.
+        power_spectrum: The same, given as the noise's power at each frequency of ``fft2``, with
+            frequency zero at [0, 0], at any size and scale.
+        options: Those of :class:`~torchbm3d.models.Denoiser`.
+
+    Example:
+        >>> noisy = 0.5 + torch.randn(2, 3, 40, 50) * 25 / 255
+        >>> bool(BM3D(sigma=25, backend="torch")(noisy).std() < 0.02)
+        True
+    """
+
+    profiles = MappingProxyType({"default": DEFAULT, "fast": FAST, "best": BEST, "paper": PAPER})
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        correlation: Tensor | np.ndarray | None = None,
+        power_spectrum: Tensor | np.ndarray | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(sigma, **options)
+        if correlation is not None:
+            if power_spectrum is not None:
+                raise ValueError("give correlation or power_spectrum, not both")
+            kernel = _plane(correlation, "correlation")
+            power_spectrum = np.abs(np.fft.fft2(kernel, [2 * n - 1 for n in kernel.shape])) ** 2
+        if power_spectrum is not None:
+            power = _plane(power_spectrum, "power_spectrum")
+            if power.min() < 0:
+                raise ValueError("power_spectrum must not be negative")
+            name = options.get("profile", "default")
+            if name in ("best", "paper"):
+                raise ValueError(f"profile {name!r} is for white noise; use 'default' or 'fast'")
+            if isinstance(name, str):
+                # With exact variances, the corrections tuned for white noise no longer help.
+                self.profile = self.profile.replace(
+                    first={"patch_transform": "dct", "threshold": 3.0},
+                    second={"noise_factor": 1.0, "guide_mix": 0.0},
+                )
+            self._build(autocovariance(power))
+
+
+def _plane(values: Tensor | np.ndarray, name: str) -> np.ndarray:
+    array = values.detach().cpu() if isinstance(values, Tensor) else torch.tensor(np.array(values))
+    if array.is_complex() or array.ndim < 2 or array.numel() != array.shape[-2:].numel():
+        raise ValueError(f"{name} must be real and 2-D, got {array.dtype} {tuple(array.shape)}")
+    if not array.isfinite().all() or not array.any():
+        raise ValueError(f"{name} must be finite and not all zero")
+    return array.reshape(array.shape[-2:]).double().numpy()

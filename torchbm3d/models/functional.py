@@ -1,0 +1,99 @@
+"""Functions for those who need no module."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import inputs
+from .base import Denoiser
+from .bm3d import BM3D
+from .bm4d import BM4D
+from .gaussian import GaussianThresholdBM3D
+from .gbm3d import GBM3D
+
+METHODS: dict[str, type[Denoiser]] = {
+    "bm3d": BM3D,
+    "gbm3d": GBM3D,
+    "gaussian": GaussianThresholdBM3D,
+    "bm4d": BM4D,
+}
+
+
+def from_numpy(array: np.ndarray) -> Tensor:
+    """A tensor of any numeric array: read-only, reversed and big-endian ones too."""
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"expected an array of numbers, got {array.dtype}")
+    usable = np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A", "E"])
+    return torch.from_numpy(usable.copy() if min(usable.strides, default=0) < 0 else usable)
+
+
+def denoise(
+    array: np.ndarray,
+    sigma: inputs.Sigma | None = None,
+    *,
+    channel_axis: int | None = None,
+    method: str | None = None,
+    device: str | torch.device = "cpu",
+    **options: Any,
+) -> np.ndarray:
+    """Denoise a NumPy image or volume. The result has its shape and dtype.
+
+    Args:
+        array: Two or three spatial axes, and perhaps a channel axis.
+        sigma: A number, or one for each channel. Estimated if not given.
+        channel_axis: Which axis holds channels, if any.
+        method: "bm3d", "gbm3d", "gaussian" or "bm4d". If not given, "bm3d" or "bm4d" by the axes.
+        device: Where to compute.
+        options: For the model, such as ``profile``.
+    """
+    if isinstance(array, Tensor):
+        raise TypeError("denoise takes a NumPy array; for a tensor use BM3D(sigma)(x)")
+    array = np.asarray(array)
+    data = array[None] if channel_axis is None else np.moveaxis(array, channel_axis, 0)
+    ndim = data.ndim - 1
+    if channel_axis is None and ndim == 3 and array.shape[-1] <= 4 and method != "bm4d":
+        raise ValueError(
+            f"an array of {array.shape} looks like a colour image; pass channel_axis=-1, or "
+            "method='bm4d' if it is a volume"
+        )
+    method = method or ("bm4d" if ndim == 3 else "bm3d")
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
+    if ndim != METHODS[method].ndim or not array.size:
+        raise ValueError(
+            f"{method} expects {METHODS[method].ndim} spatial axes, none empty, got "
+            f"{array.shape} with channel_axis={channel_axis}"
+        )
+    if sigma is not None and np.ndim(sigma) == 1:
+        sigma = np.reshape(sigma, (1, -1, *(1,) * ndim))
+    model = METHODS[method](sigma, **options).to(device)
+    with torch.no_grad():
+        result = model._run(from_numpy(data)[None].to(device))[0].cpu().numpy()
+    result = result[0] if channel_axis is None else np.moveaxis(result, 0, channel_axis)
+    return np.ascontiguousarray(result, array.dtype)
+
+
+def estimate_sigma(x: Tensor, *, spatial_dims: int | None = None) -> Tensor:
+    """The standard deviation of white noise in ``x``, in its units: (B,), or () without a batch.
+
+    Masked and saturated regions are ignored. Channels, and the parts of complex data, are pooled.
+
+    Args:
+        x: Shaped as the models take it.
+        spatial_dims: 2 or 3. If not given, 3 for a tensor of five axes, else 2.
+
+    Example:
+        >>> round(float(estimate_sigma(0.1 * torch.randn(256, 256))), 2)
+        0.1
+    """
+    inputs.check_tensor(x)
+    if spatial_dims not in (None, 2, 3):
+        raise ValueError(f"spatial_dims must be 2 or 3, got {spatial_dims!r}")
+    shape = inputs.batched_shape(x.shape, spatial_dims or (3 if x.ndim == 5 else 2))
+    with torch.autocast(x.device.type, enabled=False):
+        real = inputs.to_real(x.reshape(shape))
+        valid = inputs.require_finite(real.new_zeros(()), inputs.extremes(real).peak[None])
+        sigma = inputs.estimate(real) * valid
+    return sigma if x.ndim == len(shape) else sigma[0]

@@ -1,0 +1,43 @@
+"""BM3D with a Gaussian threshold and angular distance (Feng et al.)."""
+
+from types import MappingProxyType
+from typing import Any
+
+from . import bm3d
+from .base import Denoiser
+from .inputs import Sigma
+from .profiles import HardStep, Profile
+
+_FIRST = HardStep(patch_transform="dft", group_transform="dft", threshold=2.7, angular=True, spread=10.0)
+DEFAULT = Profile(_FIRST, bm3d.DEFAULT.second)
+PAPER = Profile(_FIRST, bm3d.PAPER.second).replace(first={"spread": "table", "keep_dc": False})
+
+
+class GaussianThresholdBM3D(Denoiser):
+    """BM3D whose threshold falls with frequency, for (H, W), (C, H, W) or (B, C, H, W).
+
+    It keeps more of a finely textured image than the paper profile of BM3D, and loses on a smooth
+    one. Both profiles, "default" and "paper", are the paper's GT&AD.
+
+    Args:
+        sigma: The noise's standard deviation.
+        profile: A name or a :class:`Profile`.
+        angular: False matches the first step by squared distance: the paper's GT.
+        cylindrical: True makes the threshold constant along the group: the paper's CGT&AD.
+        options: Those of :class:`~torchbm3d.models.Denoiser`.
+    """
+
+    profiles = MappingProxyType({"default": DEFAULT, "paper": PAPER})
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        profile: str | Profile = "default",
+        angular: bool | None = None,
+        cylindrical: bool | None = None,
+        **options: Any,
+    ) -> None:
+        variant = {"angular": angular, "cylindrical": cylindrical}
+        changes = {name: value for name, value in variant.items() if value is not None}
+        super().__init__(sigma, profile=self._resolve(profile).replace(first=changes), **options)

@@ -1,0 +1,187 @@
+"""The forms that an image and its sigma may take, brought to one form and back."""
+
+import functools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends.operators import opaque
+from ..stages.estimation import NoiseEstimator, sample_blocks
+from ..stages.precision import outside_modes
+
+Sigma = float | Tensor | np.ndarray | Sequence[float]
+
+_LAYOUTS = {2: "(H, W), (C, H, W) or (B, C, H, W)", 3: "(D, H, W), (C, D, H, W) or (B, C, D, H, W)"}
+
+
+class Extremes(NamedTuple):
+    """The least and the greatest value of each sample, both (B,)."""
+
+    low: Tensor
+    high: Tensor
+
+    @property
+    def peak(self) -> Tensor:
+        """The greatest magnitude."""
+        return torch.maximum(-self.low, self.high)
+
+
+def batched_shape(shape: Sequence[int], ndim: int) -> tuple[int, ...]:
+    """The (B, C, *spatial) that a shape stands for."""
+    shape = tuple(shape)
+    if not ndim <= len(shape) <= ndim + 2:
+        hint = "; use BM4D for volumes" if (ndim, len(shape)) == (2, 5) else ""
+        raise ValueError(f"expected {_LAYOUTS[ndim]}, got {shape}{hint}")
+    full = (1,) * (ndim + 2 - len(shape)) + shape
+    if 0 in full[1:]:
+        raise ValueError(f"expected at least one channel and one pixel, got {shape}")
+    if full[-1] <= 4 < min(full[1], full[-2]):
+        raise ValueError(
+            f"expected {_LAYOUTS[ndim]}, got {shape}; for channels-last data use "
+            f"x.movedim(-1, {len(shape) - ndim - 1})"
+        )
+    return full
+
+
+def check_tensor(x: object, name: str = "x") -> None:
+    """Refuse anything but a tensor of numbers."""
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"expected {name} to be a tensor, got {type(x).__name__}; torchbm3d.denoise takes NumPy arrays"
+        )
+    if x.dtype == torch.bool:
+        raise TypeError(f"expected {name} to hold numbers, got bool; use {name}.float()")
+
+
+def is_integer(dtype: torch.dtype) -> bool:
+    """Whether values of this type have to be rounded."""
+    return not (dtype.is_floating_point or dtype.is_complex)
+
+
+def to_real(x: Tensor) -> Tensor:
+    """(B, C, *spatial) in float32 or float64; a complex channel becomes two."""
+    if x.is_complex():
+        x = torch.view_as_real(x.resolve_conj()).movedim(-1, 2).flatten(1, 2)
+    wide = x.element_size() >= (4 if is_integer(x.dtype) else 8)
+    return x.to(torch.float64 if wide else torch.float32)
+
+
+def from_real(y: Tensor, dtype: torch.dtype) -> Tensor:
+    """Undo :func:`to_real`. Integers are rounded and saturated."""
+    if dtype.is_complex:
+        return torch.complex(y[:, ::2], y[:, 1::2]).to(dtype)
+    if is_integer(dtype):
+        limits = torch.iinfo(dtype)
+        # The 64-bit maxima round upwards as floats, and would wrap round.
+        top = limits.max if limits.bits < 64 else limits.max - 2047
+        return y.round().clamp(float(limits.min), float(top)).to(dtype)
+    if dtype != y.dtype:
+        y = y.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max)
+    return y.to(dtype)
+
+
+def extremes(x: Tensor) -> Extremes:
+    """Of (B, ...). NaN and infinity show in them, so they double as the finiteness check."""
+    values = x.detach().flatten(1)
+    return Extremes(values.amin(1), values.amax(1))
+
+
+def white_level(data_range: float | None, dtype: torch.dtype, span: Extremes) -> Tensor:
+    """(B,) the value of white."""
+    if data_range is None and is_integer(dtype):
+        data_range = float(torch.iinfo(dtype).max)
+    if data_range is not None:
+        return torch.full_like(span.low, data_range)
+    return torch.ones_like(span.low).masked_fill(span.peak > 8, 255)
+
+
+def check_sigma(sigma: Sigma) -> float | Tensor:
+    """A number, known to be valid, or a real tensor."""
+    if isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
+        if not 0 <= sigma < math.inf:  # type: ignore[operator]
+            raise ValueError(f"sigma must be finite and not negative, got {sigma}")
+        return float(sigma)
+    if isinstance(sigma, np.ndarray | list | tuple):
+        sigma = torch.tensor(np.array(sigma))
+    if not isinstance(sigma, Tensor) or sigma.is_complex() or sigma.dtype == torch.bool:
+        kind = sigma.dtype if isinstance(sigma, Tensor) else type(sigma).__name__
+        raise TypeError(f"sigma must be a real number or tensor, got {kind}")
+    return sigma
+
+
+def sigma_table(sigma: Sigma, shape: Sequence[int], like: Tensor, batched: bool = True) -> Tensor:
+    """Sigma for data of ``shape`` (B, C, *spatial), as (B, C) with the type and device of ``like``."""
+    batch, channels, ndim = shape[0], shape[1], len(shape) - 2
+    sigma = check_sigma(sigma)
+    if not isinstance(sigma, Tensor):
+        return like.new_full((batch, channels), sigma)
+    given = tuple(sigma.shape)
+    if len(given) == 1 or (len(given) == 4 and batched and given[0] in (1, batch)):
+        full = given + (1,) * (ndim + 2 - len(given))  # BM4D also takes an image's (B, C, 1, 1)
+    else:
+        full = (1,) * (ndim + 2 - len(given)) + given
+    if full[2:] != (1,) * ndim or full[0] not in (1, batch) or full[1] not in (1, channels):
+        raise ValueError(
+            f"sigma must be a number or be shaped (), (1,), (B,) = ({batch},) or broadcastable "
+            f"to {(batch, channels, *(1,) * ndim)}, got {given}; it cannot vary across the image"
+        )
+    return sigma.to(like.dtype).to(like.device).reshape(full[:2]).expand(batch, channels)
+
+
+def in_data_units(
+    sigma: Tensor, units: str, dtype: torch.dtype, span: Extremes, data_range: float | None
+) -> Tensor:
+    """Apply the rule for sigma's units to a (B, C) table."""
+    if units == "8bit":
+        return sigma * white_level(data_range, dtype, span)[:, None] / 255
+    if units == "data" or is_integer(dtype):
+        return sigma
+    # A sigma above 1 and above every value would erase the image, so it must be in 8-bit levels.
+    levels = sigma.amax(1, keepdim=True) > span.peak.clamp_min(1)[:, None]
+    return torch.where(levels, sigma / 255, sigma)
+
+
+def power_of_two_scale(size: Tensor) -> Tensor:
+    """An exact factor that keeps squares of this size in range; 1 for all ordinary data."""
+    exponent = size.clamp_min(torch.finfo(size.dtype).tiny).log2().round()
+    ordinary = (exponent.abs() <= 20) & (exponent >= -10) | (size == 0)
+    limit = 126 if size.dtype == torch.float32 else 1022
+    return torch.exp2(-exponent.masked_fill(ordinary, 0).clamp(-limit, limit))
+
+
+@opaque("require_finite", fake=lambda sigma, peaks: sigma.new_empty(()))
+def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
+    """Raise unless sigma and the peaks of x and the pilot, (1 or 2, B), are valid. Returns 1."""
+    valid = torch.cat([peaks.isfinite().all(1), (sigma.isfinite() & (sigma >= 0)).all()[None]]).tolist()
+    for name, fine in zip(("x", "pilot"), valid[:-1], strict=False):
+        if not fine:
+            raise ValueError(f"{name} contains NaN or infinity; fill those pixels, as torch.nan_to_num does")
+    if not valid[-1]:
+        raise ValueError(f"sigma must be finite and not negative, got {sigma.min().item():g} to {sigma.max().item():g}")
+    return sigma.new_ones(())
+
+
+@functools.cache
+def noise_estimator(block: tuple[int, ...], device: torch.device) -> NoiseEstimator:
+    """One estimator for each block shape and device, so that a call copies no table."""
+    with outside_modes():
+        return NoiseEstimator(block).to(device)
+
+
+@opaque("estimate_blocks", fake=lambda blocks: blocks.new_empty(len(blocks)))
+def estimate_blocks(blocks: Tensor) -> Tensor:
+    """(B,) the noise in sampled blocks (B, N, *block), at any scale."""
+    scale = power_of_two_scale(extremes(blocks).peak)
+    estimator = noise_estimator(tuple(blocks.shape[2:]), blocks.device)
+    sigma: Tensor = estimator(blocks * scale.view(-1, *(1,) * (blocks.ndim - 1)))
+    return sigma / scale
+
+
+def estimate(x: Tensor) -> Tensor:
+    """(B,) the noise in real (B, C, *spatial)."""
+    return torch.cat([estimate_blocks(sample_blocks(part)) for part in x.detach().split(16)])
