@@ -3,6 +3,7 @@
 from .aggregation import Aggregator
 from .extraction import PatchExtractor
 from .geometry import Matches
+from .learned import LearnedShrink
 from .matching import AngularMatcher, FFTMatcher
 from .threshold import GaussianThreshold, HardThreshold
 from .transform import GroupTransform
@@ -15,6 +16,7 @@ __all__ = [
     "GaussianThreshold",
     "GroupTransform",
     "HardThreshold",
+    "LearnedShrink",
     "Matches",
     "PatchExtractor",
     "WienerShrink",

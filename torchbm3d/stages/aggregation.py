@@ -27,7 +27,8 @@ class Aggregator(Stage):
         window: The taper across a patch.
         kaiser_beta: The Kaiser window's shape.
         weighting: A group's weight is one over: "variance", the noise that it kept; "std", the
-            standard deviation of its estimate; "tv", that estimate's total variation; "none", 1.
+            standard deviation of its estimate; "none", 1. With "tv", each member's weight is one
+            over its own total variation.
     """
 
     settings = ("patch_size", "window", "kaiser_beta", "weighting")
@@ -79,7 +80,7 @@ class Aggregator(Stage):
         if matches.size is not None:
             rank = torch.arange(members, device=groups.device)
             member = member * (rank < matches.size[:, None, :, None])
-        weight = self._weights(groups, member, variance, sigma)[..., None] * member  # (B, C, N, K)
+        weight = self._weights(groups, member, variance, sigma) * member  # (B, C, N, K)
 
         # Sum per position first; the window and the fold then run once a position.
         places = positions(shape, self.patch_size)
@@ -97,18 +98,18 @@ class Aggregator(Stage):
         self, groups: Tensor, member: Tensor, variance: Tensor | None, sigma: Tensor | None
     ) -> Tensor:
         if self.weighting == "variance" and variance is not None:
-            return 1 / variance.clamp_min(1)
+            return 1 / variance.clamp_min(1)[..., None]
         if self.weighting in ("variance", "none"):
-            return groups.new_ones(groups.shape[:3])
+            return groups.new_ones(groups.shape[:4])
         if sigma is not None:
             groups = groups / sigma[..., None, None, None]
         if self.weighting == "tv":
             cubes = groups.unflatten(-1, self.patch_size)
-            steps = [cubes.diff(dim=axis).abs().flatten(3).sum(-1) for axis in range(3, cubes.ndim)]
+            steps = [cubes.diff(dim=axis).abs().flatten(4).sum(-1) for axis in range(4, cubes.ndim)]
             return 1 / (torch.stack(steps).sum(0) + 1)
         share = (member / (member.sum(-1, keepdim=True) * groups.shape[-1]))[..., None]
         centred = groups - (groups * share).sum((-2, -1), keepdim=True)
-        return ((centred.square() * share).sum((-2, -1)) + 1e-4).rsqrt()
+        return ((centred.square() * share).sum((-2, -1)) + 1e-4).rsqrt()[..., None]
 
 
 def fold(patches: Tensor, patch_size: Shape, shape: Shape) -> Tensor:

@@ -132,6 +132,17 @@ class FFTMatcher(Stage):
         count = tuple((n - 1) // s + 1 for n, s in zip(places, self.step, strict=True))
         return Grid((0,) * len(count), count)
 
+    def check(self, guide: Tensor, grid: Grid | None = None) -> None:
+        """Refuse an image that cannot fill a group, and references that lie outside it."""
+        check_layout(guide, self.patch_size)
+        shape = tuple(guide.shape[2:])
+        if self.candidates(shape) < self.group_size:
+            raise ValueError(f"an image of {shape} is too small for groups of {self.group_size}")
+        if grid is not None:
+            spans = zip(grid.start, grid.shape, self.step, positions(shape, self.patch_size), strict=True)
+            if not all(0 <= a <= a + (n - 1) * s < places for a, n, s, places in spans):
+                raise ValueError(f"{grid} does not lie within an image of {shape}")
+
     def forward(
         self,
         guide: Tensor,
@@ -147,11 +158,8 @@ class FFTMatcher(Stage):
             grid: The reference patches; all that fit, if not given.
             level: (B,), the noise that picks Lebrun's regime, if not that of channel 0.
         """
-        check_layout(guide, self.patch_size)
-        shape = tuple(guide.shape[2:])
-        if self.candidates(shape) < self.group_size:
-            raise ValueError(f"an image of {shape} is too small for groups of {self.group_size}")
-        guide = guide.detach()
+        self.check(guide, grid)
+        guide, shape = guide.detach(), tuple(guide.shape[2:])
         sigma = guide.new_zeros(guide.shape[:2]) if sigma is None else sigma.detach()
         level = sigma[:, 0] if level is None else level
         grid = grid or self.full_grid(shape)

@@ -186,7 +186,7 @@ class Step(Stage):
         for first in range(0, len(noisy), samples):
             batch = slice(first, first + samples)
             for references in chunks:
-                area, grid, core = self._locate(references, count, tuple(noisy.shape[2:]))
+                area, grid, core = self.locate(references, count, tuple(noisy.shape[2:]))
                 at = (batch, slice(None), *area)
                 guide, sigma = inputs.guide[at], inputs.sigma[batch]
                 match = execution.match or self.matcher
@@ -265,7 +265,7 @@ class Step(Stage):
             guide = (noisy.detach()[:, :matched] - guide).mul_(self.guide_mix).add_(guide)
         return Inputs(noisy, pilot, guide, sigma, level)
 
-    def _locate(
+    def locate(
         self, references: tuple[range, ...], count: Shape, shape: Shape
     ) -> tuple[list[slice], Grid, tuple[slice, ...]]:
         """The pixels that a tile needs, its grid in those pixels, and its own part of that grid."""

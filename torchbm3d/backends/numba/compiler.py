@@ -1,0 +1,152 @@
+"""Kernels that are compiled once for each set of constants, and cached on disk.
+
+A kernel's first argument, ``c``, holds its constants. They are part of its type, so loops over
+them unroll and branches on them vanish. Arrays arrive as bare pointers: the launchers check every
+shape, and the kernels check nothing.
+"""
+
+import contextlib
+import functools
+import hashlib
+import operator
+import types as python_types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import types
+from numba.core.imputils import lower_getattr_generic
+from numba.core.pythonapi import NativeValue, unbox
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+F = TypeVar("F", bound=Callable[..., Any])
+# Inside a kernel: its constants, and a pointer that can be indexed and added to.
+Constants = Any
+Pointer = Any
+
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_VALUES: dict[str, Any] = {}
+
+
+class Static(types.Dummy):
+    """The type of a value that is known at compile time. Only its digest reaches the cache."""
+
+    @classmethod
+    def of(cls, value: Any) -> "Static":
+        name = hashlib.sha256(_describe(value).encode()).hexdigest()[:20]
+        _VALUES[name] = value
+        return cast(Static, cls(name))
+
+    @property
+    def value(self) -> Any:
+        return _VALUES[self.name]
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, dict):
+        return repr({name: _describe(item) for name, item in value.items()})
+    if isinstance(value, np.ndarray):
+        return f"{value.shape}{(value.round(12) + 0.0).tobytes().hex()}"
+    return repr(value)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = Static
+
+    def generic_resolve(self, owner: Static, name: str) -> Any:
+        value = owner.value[name]
+        return numba.typeof(value) if isinstance(value, int | float) else Static.of(value)
+
+
+@lower_getattr_generic(Static)
+def _field(context: Any, builder: Any, owner: Static, _: Any, name: str) -> Any:
+    value = owner.value[name]
+    if isinstance(value, int | float):
+        return context.get_constant(numba.typeof(value), value)
+    return context.get_dummy_value()
+
+
+class Address(types.CPointer):
+    """A pointer that Python passes as an integer."""
+
+
+register_model(Static)(models.OpaqueModel)
+register_model(Address)(models.PointerModel)
+unbox(Static)(lambda _, value, c: NativeValue(c.context.get_dummy_value()))
+
+
+@unbox(Address)
+def _unbox_address(kind: Address, value: Any, c: Any) -> NativeValue:
+    pointer = c.pyapi.long_as_voidptr(value)
+    return NativeValue(c.builder.bitcast(pointer, c.context.get_value_type(kind)))
+
+
+def _type_advance(_: Any) -> Any:
+    return lambda p, n: p if isinstance(p, Address) and isinstance(n, types.Integer) else None
+
+
+def _advance(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.gep(args[0], [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+for _operator in (operator.add, operator.iadd):
+    type_callable(_operator)(_type_advance)
+    lower_builtin(_operator, Address, types.Integer)(_advance)
+
+
+def inline(function: F) -> F:
+    """A named part of a kernel."""
+    return cast(F, numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
+
+
+@functools.cache
+def _sources() -> bytes:
+    # Numba only notices changes to a kernel's own file, not to the parts that it inlines.
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+class Kernel:
+    """``function`` for one set of constants. Calls release the GIL."""
+
+    def __init__(self, function: Callable[..., None], **constants: Any) -> None:
+        self.function, self.constants = function, constants
+        self.compiled: Callable[..., None] | None = None
+
+    def __call__(self, *arguments: Any) -> None:
+        """Run on C-contiguous arrays, numbers and tuples of integers."""
+        if self.compiled is None:
+            self.compiled = _compile(self.function, tuple(map(_type_of, arguments)), Static.of(self.constants))
+        self.compiled(None, *[a.ctypes.data if type(a) is np.ndarray else a for a in arguments])
+
+
+def _type_of(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return Address(numba.from_dtype(argument.dtype))
+    return numba.typeof(argument)
+
+
+@functools.cache
+def _compile(function: Any, arguments: tuple[Any, ...], constants: Static) -> Callable[..., None]:
+    # A name of its own gives each variant its own cache file, so processes cannot mix them up.
+    variant = hashlib.sha256(_sources() + repr((constants, arguments)).encode()).hexdigest()[:16]
+    clone = python_types.FunctionType(function.__code__, function.__globals__)
+    clone.__qualname__ = f"{function.__name__}_{variant}"
+    signature = (constants, *arguments)
+    # Numba raises the first where it finds no folder to write to, the second on a full disk.
+    with contextlib.suppress(RuntimeError, OSError):
+        return _entry_point(clone, signature, cache=True)
+    return _entry_point(clone, signature, cache=False)
+
+
+def _entry_point(function: Any, signature: tuple[Any, ...], cache: bool) -> Callable[..., None]:
+    dispatcher = numba.njit(function, nogil=True, cache=cache, **_OPTIONS)
+    _KEPT.append(dispatcher)
+    return cast(Callable[..., None], dispatcher.compile(signature))
+
+
+_KEPT: list[Any] = []  # machine code lives as long as its dispatcher

@@ -1,0 +1,282 @@
+"""Collaborative filtering of one tile: gather, transform, shrink, invert and aggregate.
+
+A group takes three passes, each within registers: along the group, straight from the lines; across
+the patch and back, with the shrinkage in between; and back along the group, into the sums.
+Between them a spectrum is laid out as [cell][part][member][line], where a cell is one (M, X).
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...stages import WienerShrink
+from ...stages.bases import basis
+from ...stages.correlation import CoefficientVariance
+from ...stages.geometry import Grid, Shape
+from ...stages.learned import LearnedShrink
+from ...stages.step import Inputs, Step
+from ...stages.wiener import TINY
+from . import learned
+from .compiler import Constants, Kernel, Pointer, inline
+from .learned import shrink_learned
+from .lines import clear, from_lines, smear, to_lines
+from .matching import three
+from .simd import (
+    VECTOR_BYTES, Form, count_bits, fill, fma, gather, load, load_pieces, mix, mix_one, scatter_add,
+    store, store_pieces, sum_rows, total, where_less,
+)
+from .threads import SLACK, Workspace
+
+FLOOR = CoefficientVariance.FLOOR
+
+
+class TileFilter:
+    """A step's kernel, bound to one call's inputs."""
+
+    def __init__(self, step: Step, inputs: Inputs) -> None:
+        self.step, layout, transform = step, step.layout, step.transform
+        self.noisy = inputs.noisy.detach().numpy()
+        dtype, patch = self.noisy.dtype, three(layout.patch_size)
+        rule = {WienerShrink: "wiener", LearnedShrink: "learned"}.get(type(step.shrink), "hard")
+        if rule != "hard" and inputs.pilot is None:
+            raise ValueError(f"{type(step.shrink).__name__} needs a pilot")
+        self.pilot = None if rule == "hard" or inputs.pilot is None else inputs.pilot.detach().numpy()
+        tapers = [step.aggregator.taper_along(n) if n > 1 else np.ones(1) for n in patch]
+        self.tapers = np.concatenate(tapers).astype(dtype)
+        self.kernel = _kernel(
+            patch, layout.group_size, transform.patch_transform, transform.group_transform,
+            tuple(map(tuple, tapers)), rule, layout.max_distance is not None,
+            step.variance is not None, step.aggregator.weighting == "variance", dtype.itemsize,
+        )
+        self.levels = self._levels(rule, inputs.sigma.detach())
+        self.extra, self.reach = np.zeros(0, dtype), (0, 0)
+        if rule == "learned":
+            self.extra = learned.pack(step.shrink, dtype)
+        elif step.variance is not None:
+            self.extra, self.reach = self._covariance(step.variance), tuple(step.variance.reach)
+
+    def _as_lines(self, table: np.ndarray, padding: float) -> np.ndarray:
+        """(..., P) to (..., cell, line)."""
+        c = self.kernel.constants
+        table = table.reshape(*table.shape[:-1], c["patch_a"], -1).swapaxes(-1, -2)
+        lines = np.full((*table.shape[:-1], c["line"]), padding, self.noisy.dtype)
+        lines[..., : c["patch_a"]] = table
+        return lines
+
+    def _levels(self, rule: str, sigma: torch.Tensor) -> np.ndarray:
+        """For each sample and channel, the energy that each coefficient is measured against."""
+        shrink: Any = self.step.shrink
+        c, sigma = self.kernel.constants, sigma[..., None, None]
+        if rule == "learned":
+            return np.ascontiguousarray(sigma.numpy())
+        with torch.no_grad():
+            level = shrink.noise_power(sigma) if rule == "wiener" else shrink.limit(sigma).square()
+        shape = (*sigma.shape[:2], c["members"], c["patch_a"] * c["cells"])
+        lines = self._as_lines(np.broadcast_to(level.numpy(), shape), 1.0)
+        if shrink.keep_dc:
+            lines[:, :, 0, 0, 0] = 0 if rule == "wiener" else -1
+        return np.ascontiguousarray(lines.swapaxes(2, 3)[:, :, :, None].repeat(c["parts"], 3))
+
+    def _covariance(self, variance: CoefficientVariance) -> np.ndarray:
+        """The group's basis with each entry filling a vector, then the covariance at each lag."""
+        vectors = self.step.transform.group_analysis.array[-1].T.repeat(self.kernel.constants["run"])
+        table = self._as_lines(variance.covariance.array, 1.0)
+        return np.concatenate([vectors, table.ravel()], dtype=table.dtype)
+
+    def __call__(
+        self, sample: int, area: tuple[slice, ...], grid: Grid, chosen: np.ndarray, size: np.ndarray, space: Workspace
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The numerator and the denominator over ``area``, in which ``grid`` lies."""
+        layout, c, dtype = self.step.layout, self.kernel.constants, self.noisy.dtype
+        at = (sample, slice(None), *area)
+        noisy = space.copy("noisy", self.noisy[at])
+        pilot = noisy if self.pilot is None else space.copy("pilot", self.pilot[at])
+        shape, pixels = three(noisy.shape[1:]), noisy[0].size
+        pitch = (shape[1] * shape[2], shape[2], 1)
+        window, radius = three(layout.window), three(layout.search_radius, 0)
+        lead = (c["patch_a"] + 1) * pitch[0]
+        top, bottom = np.zeros((2, len(noisy), lead + pixels + SLACK), dtype)[..., lead:]
+        # A quarter of a page between the tables keeps their loads and stores from aliasing.
+        part = -(-(pixels + SLACK) * c["line"] // 1024) * 1024 + 256
+        self.kernel(
+            noisy, pilot, len(noisy), shape, three(grid.start, 0), three(grid.shape), three(layout.step),
+            radius[0], window[2], chosen, size, _shifts(window, radius, pitch), self.levels[sample],
+            self.levels[sample, 0].size, self.tapers, self.extra, self.reach,
+            space.take("lines", dtype, 3 * c["parts"], part), part,
+            space.take("spectra", dtype, 8, c["coefficients"] + 80),
+            space.take("offsets", np.int32, 4 * c["members"]),
+            top, bottom, lead + pixels + SLACK,
+        )
+        return top[:, :pixels].reshape(noisy.shape), bottom[:, :pixels].reshape(noisy.shape)
+
+
+@functools.lru_cache(256)
+def _shifts(window: Shape, radius: Shape, pitch: Shape) -> np.ndarray:
+    """From an index in the search window to the distance in memory from the reference."""
+    return ((np.indices(window).reshape(3, -1).T - radius) @ pitch).astype(np.int32)
+
+
+@functools.cache
+def _kernel(
+    patch: Shape, members: int, patch_transform: str, group_transform: str, tapers: tuple[Any, ...],
+    rule: str, cut: bool, correlated: bool, weighted: bool, itemsize: int,
+) -> Kernel:
+    parts = 1 + ("dft" in (patch_transform, group_transform))
+    width, line = VECTOR_BYTES // itemsize, 1 << (patch[0] - 1).bit_length()
+    run = max(line, math.gcd(line * patch[2], width))  # lanes of neighbouring lines, read at once
+    lanes, cells = math.gcd(members * line, width), patch[1] * patch[2]
+
+    def real(matrix: np.ndarray, parts_first: bool) -> np.ndarray:
+        units = np.eye(parts), np.array([[0, -1], [1, 0]])[:parts, :parts]
+        pairs = zip(units, (matrix.real, matrix.imag), strict=True)
+        return np.sum([np.kron(u, m) if parts_first else np.kron(m, u) for u, m in pairs], 0)
+
+    def across(m: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.stack([real(np.kron(m, np.eye(len(x))), False), real(np.kron(np.eye(len(m)), x), False)])
+
+    analysis = [basis(patch_transform, n)[0] for n in patch]
+    synthesis = [np.array(t)[:, None] * basis(patch_transform, n)[1] for n, t in zip(patch, tapers, strict=True)]
+    first = np.pad(analysis[0], ((0, line - patch[0]), (0, 0)))
+    last = np.pad(synthesis[0], ((0, 0), (0, line - patch[0])))
+    sizes = [1 << i for i in range(members.bit_length())] if cut else [members]
+    along = [
+        np.stack([real(np.pad(basis(group_transform, n)[way], (0, members - n)), True) for n in sizes])
+        for way in (0, 1)
+    ]
+    return Kernel(
+        filter_tile,
+        patch_a=patch[0], patch_m=patch[1], patch_x=patch[2], members=members, parts=parts,
+        width=width, line=line, run=run, lanes=lanes, cells=cells,
+        cell=parts * members * line, coefficients=cells * parts * members * line,
+        guided=rule != "hard", learned=rule == "learned", cut=cut, correlated=correlated, weighted=weighted,
+        vector=Form(1, width, itemsize), column=Form(patch[0], width, itemsize),
+        lines=Form(line, width, itemsize), piece=Form(1, line, itemsize),
+        group=Form(parts * members, run, itemsize), slab=Form(cells * parts, lanes, itemsize),
+        tally=Form(1, lanes, itemsize),
+        line_analysis=first.real, line_analysis_imag=first.imag,
+        line_synthesis=last.real, line_synthesis_imag=last.imag,
+        patch_analysis=across(*analysis[1:]), patch_synthesis=across(*synthesis[1:]),
+        group_analysis=along[0], group_synthesis=along[1],
+        modulus=np.kron(np.eye(cells), np.ones((parts, parts))),
+        **learned.constants(itemsize),
+    )
+
+
+def filter_tile(
+    c: Constants, noisy: Pointer, pilot: Pointer, channels: int, shape: Shape, start: Shape, count: Shape,
+    step: Shape, radius: int, window: int, chosen: Pointer, size: Pointer, shifts: Pointer, levels: Pointer, stride: int,
+    tapers: Pointer, extra: Pointer, reach: Shape, lines: Pointer, part: int, spectra: Pointer,
+    offsets: Pointer, top: Pointer, bottom: Pointer, plane: int,
+) -> None:
+    pitch = shape[1] * shape[2]
+    pixels, places = shape[0] * pitch, shape[0] - c.patch_a + 1
+    guides, sums = lines + c.parts * part, lines + 2 * c.parts * part
+    guide = spectra + (c.coefficients + 80)
+    spare = guide + (c.coefficients + 80)
+    for channel in range(channels):
+        ready = done = 0
+        weights = bottom + channel * plane
+        for row in range(count[0]):
+            # Lines are made just before their first use and inverted after their last, in cache.
+            a = start[0] + row * step[0]
+            needed = -(-min(a + radius + 1, places) * pitch // c.width) * c.width
+            for image in range(1 + c.guided):
+                source = (pilot if image else noisy) + channel * pixels
+                to_lines(c, source, ready, needed, pitch, guides if image else lines, part)
+            for i in range(c.parts):
+                clear(c, sums + i * part, ready * c.line, needed * c.line)
+            ready = needed
+            for i in range(count[1] * count[2]):
+                n = row * count[1] * count[2] + i
+                m, x = start[1] + i // count[2] * step[1], start[2] + i % count[2] * step[2]
+                group, corner = chosen + n * c.members, a * pitch + m * shape[2] + x
+                members = size[n] if c.cut else c.members
+                for k in range(c.members):
+                    offsets[k] = (corner + shifts[group[k]]) * c.line
+                    if c.parts == 2:
+                        offsets[c.members + k] = offsets[k] + part
+                for image in range(1 + c.guided):
+                    _along_group(c, guides if image else lines, offsets, shape[2], members, guide if image else spectra)
+                if c.correlated:
+                    _variances(c, group, window, extra, reach, offsets + c.members, spare)
+                if c.learned:
+                    kept = shrink_learned(c, spectra, guide, levels[channel], extra, spare)
+                else:
+                    kept = _shrink(c, spectra, guide, levels + channel * stride, spare, members)
+                weight = 1 / max(kept, 1) if c.weighted else 1
+                _aggregate(c, spectra, members, weight, offsets, shape[2], sums)
+                for k in range(members):
+                    weights[corner + shifts[group[k]]] += weight
+            finished = max(a + step[0] - radius, 0) * pitch // c.width * c.width
+            finished = min(finished, ready) if row + 1 < count[0] else ready
+            from_lines(c, sums, part, done, finished, pitch, top + channel * plane)
+            done = finished
+        smear(c, weights, pixels, tapers, c.patch_a, pitch)
+        smear(c, weights, pixels, tapers + c.patch_a, c.patch_m, shape[2])
+        smear(c, weights, pixels, tapers + (c.patch_a + c.patch_m), c.patch_x, 1)
+
+
+@inline
+def _along_group(c: Constants, lines: Pointer, offsets: Pointer, pitch: int, members: int, spectrum: Pointer) -> None:
+    for cell in range(0, c.cells, c.run // c.line):
+        at = (cell // c.patch_x * pitch + cell % c.patch_x) * c.line
+        group = mix_one(gather(lines + at, offsets, c.group), c.group_analysis, count_bits(members - 1))
+        store_pieces(spectrum + cell * c.cell, group, c.piece, c.cell)
+
+
+@inline
+def _shrink(c: Constants, spectrum: Pointer, guide: Pointer, levels: Pointer, variances: Pointer, members: int) -> float:
+    """Transform across the patch, shrink and invert, in place. Returns the noise that is kept."""
+    kept, stride = fill(1e-20, c.tally), c.members * c.line
+    for at in range(0, members * c.line, c.lanes):
+        noisy = mix(load(spectrum + at, c.slab, stride), c.patch_analysis)
+        level, variance = load(levels + at, c.slab, stride), fill(1, c.slab)
+        if c.correlated:
+            variance = load(variances + at, c.slab, stride)
+        if c.guided:
+            pilot = mix(load(guide + at, c.slab, stride), c.patch_analysis)
+            energy = mix(fma(pilot, pilot, TINY), c.modulus)
+            gain = energy / fma(level, variance, energy)
+            noisy *= gain
+            # The addend keeps squares of tiny gains from underflowing, which is slow.
+            kept += sum_rows(fma(gain * variance, gain, 1e-20))
+        else:
+            energy, level = mix(noisy * noisy, c.modulus), level * variance
+            noisy = where_less(level, energy, noisy, 0)
+            kept += sum_rows(where_less(level, energy, variance, 0))
+        store(spectrum + at, mix(noisy, c.patch_synthesis), stride)
+    return total(kept) / c.parts  # type: ignore[no-any-return]
+
+
+@inline
+def _aggregate(
+    c: Constants, spectrum: Pointer, members: int, weight: float, offsets: Pointer, pitch: int, sums: Pointer
+) -> None:
+    for cell in range(0, c.cells, c.run // c.line):
+        at = (cell // c.patch_x * pitch + cell % c.patch_x) * c.line
+        group = load_pieces(spectrum + cell * c.cell, c.group, c.piece, c.cell)
+        scatter_add(sums + at, offsets, mix_one(group, c.group_synthesis, count_bits(members - 1)), weight)
+
+
+@inline
+def _variances(
+    c: Constants, group: Pointer, window: int, tables: Pointer, reach: Shape, index: Pointer, variances: Pointer
+) -> None:
+    """:class:`CoefficientVariance` for one group."""
+    covariance = tables + c.members * c.members * c.run
+    rows, columns = index + c.members, index + 2 * c.members
+    for k in range(c.members):
+        rows[k], columns[k] = divmod(group[k], window)
+    for cell in range(0, c.cells, c.run // c.line):
+        variance = fill(0, c.group)
+        for k in range(c.members):
+            for other in range(c.members):
+                y = min(max(rows[k] - rows[other], -reach[0]), reach[0]) + reach[0]
+                x = min(max(columns[k] - columns[other], -reach[1]), reach[1]) + reach[1]
+                index[other] = (y * (2 * reach[1] + 1) + x) * c.cells * c.line
+            row = mix(gather(covariance + cell * c.line, index, c.group), c.group_analysis)
+            variance = fma(row, load(tables + k * c.members * c.run, c.group, c.run), variance)
+        store_pieces(variances + cell * c.cell, where_less(variance, FLOOR, FLOOR, variance), c.piece, c.cell)

@@ -1,0 +1,97 @@
+""":class:`LearnedShrink` for one group of sixteen 8×8 patches. Lanes run along the group."""
+
+import numpy as np
+
+from ...stages.learned import HIDDEN, KNEE, LearnedShrink
+from .compiler import Constants, Pointer, inline
+from .simd import (
+    VECTOR_BYTES, Form, deinterleave, fill, fma, interleave, load, magnitude, mix, spread, store,
+    total, where_less,
+)
+
+SIDE, MEMBERS = 8, 16
+PIXELS = SIDE * SIDE
+GROUP = PIXELS * MEMBERS
+
+
+def constants(itemsize: int) -> dict[str, object]:
+    """What :func:`shrink_learned` reads from ``c``."""
+    units = 16 if VECTOR_BYTES == 64 else 4  # as many sums as stay in registers
+    return {
+        "units": units,
+        "unit_rows": Form(units, MEMBERS, itemsize),
+        "member_row": Form(1, MEMBERS, itemsize),
+        "member_rows": Form(SIDE, MEMBERS, itemsize),
+    }
+
+
+def pack(shrink: LearnedShrink, dtype: np.dtype) -> np.ndarray:
+    """The parameters in the order that they are read, with coefficients as [X][A]."""
+    p = {name: value.detach().double().numpy() for name, value in shrink.named_parameters()}
+    order = np.arange(2 * PIXELS).reshape(2, SIDE, SIDE).swapaxes(1, 2).ravel()
+    tables = [
+        p["encode"][order], p["bias"][0].T, p["relate"], p["bias"][1].T,
+        p["decode"][:, order], p["base"][..., order[:PIXELS]].swapaxes(1, 2),
+    ]
+    tables.insert(5, np.zeros(2 * GROUP))  # the last layer has no bias
+    return np.concatenate([table.ravel() for table in tables], dtype=dtype)
+
+
+@inline
+def shrink_learned(
+    c: Constants, spectrum: Pointer, guide: Pointer, sigma: float, weights: Pointer, spare: Pointer
+) -> float:
+    """Transform across the patch, shrink and invert, in place. Returns the noise that is kept."""
+    features, first, second = spare, spare + 2 * GROUP, spare + (2 * GROUP + 2 * HIDDEN * MEMBERS)
+    dc = 0.0
+    for image in range(2):
+        values = spectrum if image else guide
+        for at in range(0, MEMBERS * SIDE, c.lanes):
+            slab = mix(load(values + at, c.slab, MEMBERS * SIDE), c.patch_analysis)
+            store(values + at, slab, MEMBERS * SIDE)
+        dc, values[0] = values[0], 0
+        for at in range(0, GROUP, SIDE * MEMBERS):
+            rows = deinterleave(load(values + at, c.member_rows, MEMBERS)) * (1 / sigma)
+            store(values + at, rows, MEMBERS)
+            store(features + (image * GROUP + at), rows * rows / fma(rows, rows, KNEE), MEMBERS)
+
+    weights = _layer(c, features, 2 * PIXELS, weights, first, HIDDEN, 0.0)
+    for unit in range(HIDDEN):
+        mean = total(load(first + unit * MEMBERS, c.member_row, 0)) / MEMBERS
+        store(first + (HIDDEN + unit) * MEMBERS, fill(mean, c.member_row), 0)
+    weights = _layer(c, first, 2 * HIDDEN, weights, second, HIDDEN, 0.0)
+    weights = _layer(c, second, HIDDEN, weights, features, 2 * PIXELS, -np.inf)
+
+    kept = fill(0, c.member_row)
+    for cell in range(0, GROUP, SIDE * MEMBERS):
+        for at in range(cell, cell + SIDE * MEMBERS, MEMBERS):
+            z, p = load(spectrum + at, c.member_row, 0), load(guide + at, c.member_row, 0)
+            base = weights + at
+            slope = load(features + at, c.member_row, 0) + load(base, c.member_row, 0)
+            t = fma(magnitude(p), slope, load(features + (GROUP + at), c.member_row, 0))
+            t = fma(magnitude(z), load(base + GROUP, c.member_row, 0), t)
+            t = fma(magnitude(z - p), load(base + 2 * GROUP, c.member_row, 0), t)
+            loss = 1 / fma(t, t, 1)
+            share = load(base + 3 * GROUP, c.member_row, 0)
+            store(spectrum + at, (z - (z - share * p) * loss) * sigma, 0)
+            noise = (1 - loss) * load(base + 4 * GROUP, c.member_row, 0)
+            kept = fma(noise, noise, kept)
+        store(spectrum + cell, interleave(load(spectrum + cell, c.member_rows, MEMBERS)), MEMBERS)
+    spectrum[0] = dc
+    for at in range(0, MEMBERS * SIDE, c.lanes):
+        slab = mix(load(spectrum + at, c.slab, MEMBERS * SIDE), c.patch_synthesis)
+        store(spectrum + at, slab, MEMBERS * SIDE)
+    return total(kept) + 1  # type: ignore[no-any-return]
+
+
+@inline
+def _layer(c: Constants, x: Pointer, inputs: int, weights: Pointer, y: Pointer, outputs: int, floor: float) -> Pointer:
+    """``y = max(x @ matrix + bias, floor)``. Returns where the next parameters start."""
+    bias = weights + inputs * outputs
+    for unit in range(0, outputs, c.units):
+        sums = load(bias + unit * MEMBERS, c.unit_rows, MEMBERS)
+        for i in range(inputs):
+            row = load(x + i * MEMBERS, c.member_row, 0)
+            sums = fma(spread(weights + (i * outputs + unit), c.unit_rows), row, sums)
+        store(y + unit * MEMBERS, where_less(sums, floor, floor, sums), MEMBERS)
+    return bias + outputs * MEMBERS

@@ -1,0 +1,196 @@
+""":class:`VolumeStep` for one tile of 16×16 blocks in groups of 16.
+
+The volume is laid out [y][x][member], one vector a pixel, and transformed in place. bior1.5 is a
+Haar step followed by a lifting step, in which each sum takes in four neighbouring differences.
+A level also transforms the lanes that are not its own; it keeps all of their coefficients, so
+they come back as they were.
+"""
+
+import functools
+
+import numpy as np
+
+from ...stages.bases import wavelet_level
+from ...stages.geometry import Shape
+from ...stages.step import Inputs
+from ...stages.volume import VolumeStep
+from .compiler import Constants, Kernel, Pointer, inline
+from .simd import (
+    Block, Form, fill, fma, gather, interleave, load, magnitude, mix, store, store_add, swap_lanes,
+    total, where_less,
+)
+from .threads import Workspace
+
+SIDE = 16
+AREA = SIDE * SIDE
+
+
+class VolumeFilter:
+    """A step's kernel, bound to one call's inputs and matches (B, Y, X, K, 2)."""
+
+    def __init__(self, step: VolumeStep, inputs: Inputs, position: np.ndarray) -> None:
+        self.step, self.position = step, position
+        self.noisy, self.sigma = inputs.noisy.detach().numpy(), inputs.sigma.detach().numpy()
+        dtype, lane = self.noisy.dtype, np.arange(SIDE)
+        limit = step.shrink.limit(inputs.sigma).detach().numpy()  # type: ignore[operator]
+        # For each level: the signs of its Haar step, then the limits of the sums and of the rest.
+        self.tables = np.empty((*limit.shape, len(step.level_factors), 3, SIDE), dtype)
+        for level, factor in enumerate(step.level_factors):
+            own, odd = lane % (1 << level) == 0, lane >> level & 1
+            # The transform here is not normalised, and gains √2 along each axis of each level.
+            scaled = limit[..., None] * factor * 8 ** ((level + 1) / 2)
+            self.tables[:, :, level, 0] = 1 - 2 * odd
+            self.tables[:, :, level, 1] = np.where(own & (odd == 1), scaled, -1)
+            self.tables[:, :, level, 2] = np.where(own, scaled, -1)
+        self.taper = np.append(step.aggregator.taper.array, lane < SIDE - 1).astype(dtype)
+
+    def __call__(
+        self, sample: int, references: tuple[range, ...], area: tuple[slice, ...], space: Workspace
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The numerator and the denominator over ``area``, which holds all the tile's members."""
+        step, dtype, context = self.step, self.noisy.dtype, self.step.context
+        position = self.position[sample]
+        for axis, own in enumerate(references):
+            position = position.take(range(own.start - context, own.stop + context), axis, mode="clip")
+        corner = np.array([part.start for part in area])
+        noisy = space.copy("noisy", self.noisy[(sample, slice(None), *area)])
+        offsets = ((position - corner) @ (noisy.shape[2], 1)).astype(np.int32)
+        blocks = offsets.shape[:2]
+        top, bottom = np.zeros((2, *noisy.shape), dtype)
+        for channel, image in enumerate(noisy):
+            _kernel(dtype.itemsize)(
+                image, image.shape[1], np.tile(offsets, 2), blocks, context, step.spins,
+                len(step.level_factors), self.tables[sample, channel], float(self.sigma[sample, channel]), self.taper,
+                space.take("volume", dtype, blocks[0] * SIDE, blocks[1] * SIDE + 1, SIDE),
+                space.take("groups", dtype, *map(len, references), SIDE, AREA),
+                top[channel], bottom[channel],
+            )
+        return top, bottom
+
+
+@functools.cache
+def _kernel(itemsize: int) -> Kernel:
+    low = wavelet_level("bior1.5", 16)[4] * np.sqrt(2)  # the sum of entries 8 and 9
+    return Kernel(
+        filter_volume,
+        near=float(low[10]), far=float(low[12]),
+        pixel=Form(1, SIDE, itemsize), pair=Form(2, SIDE, itemsize), square=Form(SIDE, SIDE, itemsize),
+        haar=np.array([[1.0, 1], [1, -1]]), slope=np.diff(np.eye(SIDE), axis=0),
+    )
+
+
+def filter_volume(
+    c: Constants, image: Pointer, width: int, offsets: Pointer, blocks: Shape, context: int, spins: int,
+    levels: int, tables: Pointer, sigma: float, taper: Pointer, volume: Pointer, groups: Pointer,
+    top: Pointer, bottom: Pointer,
+) -> None:
+    pitch, cell = (blocks[1] * SIDE + 1) * SIDE, 1 << levels
+    own = blocks[0] - 2 * context, blocks[1] - 2 * context
+    for spin in range(spins):
+        # Only this much of the surroundings can reach the tile's own blocks.
+        first = context * SIDE - 4 * cell - spin
+        rows, columns = own[0] * SIDE + 9 * cell, own[1] * SIDE + 9 * cell
+        for y in range(first, first + rows):
+            for x in range(first // SIDE, (first + columns - 1) // SIDE + 1):
+                # Each list of members is there twice, so a rotation of it is a slice.
+                members = offsets + ((y // SIDE * blocks[1] + x) * 2 * SIDE + SIDE - spin)
+                row = gather(image + y % SIDE * width, members, c.square)
+                store(volume + (y * pitch + x * AREA), interleave(row), SIDE)
+        corner = volume + first * (pitch + SIDE)
+        for level in range(levels):
+            _analyse(c, corner, rows >> level + 1, columns >> level + 1, pitch << level, level, tables + level * 3 * SIDE)
+        for level in range(levels - 1, -1, -1):
+            _synthesise(c, corner, rows >> level + 1, columns >> level + 1, pitch << level, level, tables + level * 3 * SIDE)
+        for n in range(own[0] * own[1]):
+            y, x = n // own[1] + context, n % own[1] + context
+            group = groups + n * SIDE * AREA
+            _collect(c, volume + (y * SIDE * pitch + x * AREA), pitch, spin, spins, group)
+            if spin == spins - 1:
+                _aggregate(c, group, offsets + (y * blocks[1] + x) * 2 * SIDE, width, sigma, taper, top, bottom)
+
+
+@inline
+def _analyse(c: Constants, volume: Pointer, rows: int, columns: int, down: int, level: int, table: Pointer) -> None:
+    """One level and its thresholds, in one sweep: later stages trail the first by a few rows."""
+    right = SIDE << level
+    sums, rest = load(table + SIDE, c.pixel, 0), load(table + 2 * SIDE, c.pixel, 0)
+    for y in range(rows + 4):
+        row = volume + 2 * y * down
+        if y < rows:
+            _haar(c, row, columns, right, down, level, table, 1.0)
+            _lift(c, row + 4 * right, columns - 4, right, down, right, 1.0)
+        if 4 <= y < rows:
+            _lift(c, row + -4 * down, columns, right, right, down, 1.0)
+        if y >= 4:
+            for x in range(columns):
+                at = row + (2 * x * right - 8 * down)
+                _threshold(c, at, sums)
+                _threshold(c, at + right, rest)
+                _threshold(c, at + down, rest)
+                _threshold(c, at + (down + right), rest)
+
+
+@inline
+def _synthesise(c: Constants, volume: Pointer, rows: int, columns: int, down: int, level: int, table: Pointer) -> None:
+    right = SIDE << level
+    for y in range(rows + 2):
+        row = volume + 2 * y * down
+        if 2 <= y < rows - 2:
+            _lift(c, row, columns, right, right, down, -1.0)
+        if y >= 2:
+            _lift(c, row + (4 * right - 4 * down), columns - 4, right, down, right, -1.0)
+            _haar(c, row + -4 * down, columns, right, down, level, table, 0.125)
+
+
+@inline
+def _haar(c: Constants, row: Pointer, count: int, right: int, down: int, level: int, signs: Pointer, scale: float) -> None:
+    """Sums and differences along all three axes, for a row of 2×2 cells. Eight times its own inverse."""
+    sign = load(signs, c.pixel, 0)
+    for x in range(count):
+        at = row + 2 * x * right
+        upper, lower = mix(load(at, c.pair, right), c.haar), mix(load(at + down, c.pair, right), c.haar)
+        sums, differences = (upper + lower) * scale, (upper - lower) * scale
+        store(at, fma(sums, sign, swap_lanes(sums, level)), right)
+        store(at + down, fma(differences, sign, swap_lanes(differences, level)), right)
+
+
+@inline
+def _lift(c: Constants, row: Pointer, count: int, right: int, across: int, along: int, sign: float) -> None:
+    """The lifting step ``along`` one axis, for both lines of a row of cells."""
+    for x in range(count):
+        at = row + 2 * x * right
+        near = load(at + 3 * along, c.pair, across) - load(at + -along, c.pair, across)
+        far = load(at + 5 * along, c.pair, across) - load(at + -3 * along, c.pair, across)
+        store(at, fma(near, sign * c.near, fma(far, sign * c.far, load(at, c.pair, across))), across)
+
+
+@inline
+def _threshold(c: Constants, at: Pointer, limit: Block) -> None:
+    value = load(at, c.pixel, 0)
+    store(at, where_less(limit, magnitude(value), value, 0), 0)
+
+
+@inline
+def _collect(c: Constants, block: Pointer, pitch: int, spin: int, spins: int, group: Pointer) -> None:
+    """Add one spin's share to ``group``, which is [member][y][x], with the members rolled back."""
+    for y in range(SIDE):
+        at = block + y * pitch
+        store(at, interleave(load(at, c.square, SIDE)), SIDE)
+        for k in range(SIDE):
+            row = load(at + (k + spin) % SIDE * SIDE, c.pixel, 0) * (1 / spins)
+            target = group + (k * AREA + y * SIDE)
+            store(target, row + load(target, c.pixel, 0) if spin else row, 0)
+
+
+@inline
+def _aggregate(
+    c: Constants, group: Pointer, members: Pointer, width: int, sigma: float, taper: Pointer, top: Pointer, bottom: Pointer
+) -> None:
+    inside = load(taper + AREA, c.pixel, 0)  # zero where a row's last pixel meets the next row
+    for k in range(SIDE):
+        patch = load(group + k * AREA, c.square, SIDE)
+        steps = magnitude(load(group + (k * AREA + 1), c.square, SIDE) - patch)
+        variation = total(where_less(0, inside, steps, fill(0, c.pixel))) + total(magnitude(mix(patch, c.slope)))
+        weight = load(taper, c.square, SIDE) * (1 / (variation / sigma + 1))
+        store_add(top + members[k], patch * weight, width)
+        store_add(bottom + members[k], weight, width)
