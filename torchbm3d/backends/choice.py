@@ -71,13 +71,20 @@ def _execute(
 
     execution = Execution(
         None if plan.match == "torch" else match,
-        None if plan.accumulate == "torch" else functools.partial(_load(plan.accumulate).accumulate, step),
+        None
+        if plan.accumulate == "torch"
+        else functools.partial(_load(plan.accumulate).accumulate, step),
         call.memory_budget,
         call.origin,
         call.advance,
     )
     estimate: Tensor = step(
-        noisy, sigma, pilot, matched_channels=call.matched_channels, level=level, execution=execution
+        noisy,
+        sigma,
+        pilot,
+        matched_channels=call.matched_channels,
+        level=level,
+        execution=execution,
     )
     return estimate
 
@@ -86,7 +93,11 @@ def _execute(
 def _choose(
     step_id: int, backend: str, device: torch.device, dtype: torch.dtype, gradient: bool
 ) -> tuple[str, str]:
-    name = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if backend == "auto" else backend
+    name = (
+        {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch")
+        if backend == "auto"
+        else backend
+    )
     if name == "torch":
         return Plan()
     step, kernels = LIVE_STEPS[step_id], _load(name)
@@ -118,7 +129,13 @@ def _load(name: str) -> Any:
 
 
 def _fake_matches(
-    guide: Tensor, sigma: Tensor, level: Tensor, step_id: int, backend: str, start: Shape, shape: Shape
+    guide: Tensor,
+    sigma: Tensor,
+    level: Tensor,
+    step_id: int,
+    backend: str,
+    start: Shape,
+    shape: Shape,
 ) -> tuple[Tensor, Tensor]:
     groups, members = (guide.shape[0], math.prod(shape)), LIVE_STEPS[step_id].layout.group_size
     return (

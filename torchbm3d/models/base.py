@@ -99,9 +99,13 @@ class Denoiser(nn.Module):
 
     def extra_repr(self) -> str:
         sigma = self.sigma.tolist() if isinstance(self.sigma, Tensor) else self.sigma
-        return f"sigma={sigma}, wiener={self.wiener}, backend={self.backend!r}, color={self.color!r}"
+        return (
+            f"sigma={sigma}, wiener={self.wiener}, backend={self.backend!r}, color={self.color!r}"
+        )
 
-    def forward(self, x: Tensor, sigma: Sigma | None = None, *, pilot: Tensor | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, sigma: Sigma | None = None, *, pilot: Tensor | None = None
+    ) -> Tensor:
         """Denoise ``x``. The result has its shape, dtype and device.
 
         Args:
@@ -116,12 +120,16 @@ class Denoiser(nn.Module):
             pilot = pilot.reshape(shape)
         if not shape[0]:
             return x.clone()
-        return self._run(x.reshape(shape), sigma, pilot, batched=x.ndim == len(shape)).reshape(x.shape)
+        return self._run(x.reshape(shape), sigma, pilot, batched=x.ndim == len(shape)).reshape(
+            x.shape
+        )
 
     def _check_pilot(self, pilot: Tensor, x: Tensor) -> None:
         inputs.check_tensor(pilot, "pilot")
         if not self.wiener:
-            raise ValueError("a pilot replaces the first step, so wiener=False leaves nothing to do")
+            raise ValueError(
+                "a pilot replaces the first step, so wiener=False leaves nothing to do"
+            )
         if (pilot.shape, pilot.device, pilot.is_complex()) != (x.shape, x.device, x.is_complex()):
             raise ValueError(
                 f"expected a pilot like x, {tuple(x.shape)} {x.dtype} on {x.device}, "
@@ -150,7 +158,9 @@ class Denoiser(nn.Module):
             pilot = None if pilot is None else inputs.to_real(pilot).to(real.dtype)
             if span is None:
                 span = inputs.extremes(real)
-                sigma = self._settle(sigma, x.shape, x.dtype, span, batched, lambda: inputs.estimate(real))
+                sigma = self._settle(
+                    sigma, x.shape, x.dtype, span, batched, lambda: inputs.estimate(real)
+                )
             assert isinstance(sigma, Tensor)
             if self.check_finite:
                 peaks = [span.peak] if pilot is None else [span.peak, inputs.extremes(pilot).peak]
@@ -207,7 +217,11 @@ class Denoiser(nn.Module):
         offset, scale = offset.view(per_sample), scale.view(per_sample)
         noisy = channels.forward((x - offset).mul_(scale))
         y = None if pilot is None else channels.forward((pilot - offset).mul_(scale))
-        with _progress_bar(len(steps), type(self).__name__) if self.progress else contextlib.nullcontext() as bar:
+        with (
+            _progress_bar(len(steps), type(self).__name__)
+            if self.progress
+            else contextlib.nullcontext() as bar
+        ):
             call = backends.Call(self.backend, channels.matched, self.memory_budget, origin, bar)
             for step in steps:
                 y = backends.run(step, noisy, noise, y, level, call)

@@ -8,7 +8,9 @@ from .base import Denoiser
 from .inputs import Sigma
 from .profiles import HardStep, Profile
 
-_FIRST = HardStep(patch_transform="dft", group_transform="dft", threshold=2.7, angular=True, spread=10.0)
+_FIRST = HardStep(
+    patch_transform="dft", group_transform="dft", threshold=2.7, angular=True, spread=10.0
+)
 DEFAULT = Profile(_FIRST, bm3d.DEFAULT.second)
 PAPER = Profile(_FIRST, bm3d.PAPER.second).replace(first={"spread": "table", "keep_dc": False})
 

@@ -157,12 +157,18 @@ def power_of_two_scale(size: Tensor) -> Tensor:
 @opaque("require_finite", fake=lambda sigma, peaks: sigma.new_empty(()))
 def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
     """Raise unless sigma and the peaks of x and the pilot, (1 or 2, B), are valid. Returns 1."""
-    valid = torch.cat([peaks.isfinite().all(1), (sigma.isfinite() & (sigma >= 0)).all()[None]]).tolist()
+    valid = torch.cat(
+        [peaks.isfinite().all(1), (sigma.isfinite() & (sigma >= 0)).all()[None]]
+    ).tolist()
     for name, fine in zip(("x", "pilot"), valid[:-1], strict=False):
         if not fine:
-            raise ValueError(f"{name} contains NaN or infinity; fill those pixels, as torch.nan_to_num does")
+            raise ValueError(
+                f"{name} contains NaN or infinity; fill those pixels, as torch.nan_to_num does"
+            )
     if not valid[-1]:
-        raise ValueError(f"sigma must be finite and not negative, got {sigma.min().item():g} to {sigma.max().item():g}")
+        raise ValueError(
+            f"sigma must be finite and not negative, got {sigma.min().item():g} to {sigma.max().item():g}"
+        )
     return sigma.new_ones(())
 
 

@@ -74,7 +74,9 @@ class _Groups(_Blocks):
             patch_transform=self.patch_transform,
             group_transform=self.group_transform,
         )
-        variance = None if lags is None else CoefficientVariance(lags, transform, matcher.search_radius)
+        variance = (
+            None if lags is None else CoefficientVariance(lags, transform, matcher.search_radius)
+        )
         return Step(
             matcher,
             stages.PatchExtractor(patch),
@@ -196,13 +198,17 @@ class VolumeStep(_Blocks):
         if ndim != 2 or lags is not None:
             raise ValueError("a VolumeStep is for two spatial axes and white noise")
         if not self.thresholds or not min(self.thresholds) > 0:
-            raise ValueError(f"thresholds must be one or more positive numbers, got {self.thresholds}")
+            raise ValueError(
+                f"thresholds must be one or more positive numbers, got {self.thresholds}"
+            )
         patch, finest = per_axis(self.patch_size, "patch_size", 2), self.thresholds[0]
         return volume.VolumeStep(
             self._matcher(patch),
             stages.PatchExtractor(patch),
             volume.VolumeWavelet(len(self.thresholds)),
-            stages.HardThreshold(finest, shrinkage=self.shrinkage, keep_dc=False, surrogate=self.surrogate),
+            stages.HardThreshold(
+                finest, shrinkage=self.shrinkage, keep_dc=False, surrogate=self.surrogate
+            ),
             self._aggregator(patch),
             level_factors=tuple(t / finest for t in self.thresholds),
             spins=self.spins,
@@ -241,5 +247,7 @@ class Profile:
         for name in changes:
             if vars(self).get(name) is None:
                 raise TypeError(f"this profile has no step {name!r}")
-        steps = {name: dataclasses.replace(getattr(self, name), **changes[name]) for name in changes}
+        steps = {
+            name: dataclasses.replace(getattr(self, name), **changes[name]) for name in changes
+        }
         return dataclasses.replace(self, **steps)

@@ -45,7 +45,9 @@ class Aggregator(Stage):
         if window not in ("kaiser", "sine", "none"):
             raise ValueError(f"window must be 'kaiser', 'sine' or 'none', got {window!r}")
         if weighting not in ("variance", "std", "tv", "none"):
-            raise ValueError(f"weighting must be 'variance', 'std', 'tv' or 'none', got {weighting!r}")
+            raise ValueError(
+                f"weighting must be 'variance', 'std', 'tv' or 'none', got {weighting!r}"
+            )
         if not 0 <= kaiser_beta <= 20:
             raise ValueError(f"kaiser_beta must lie between 0 and 20, got {kaiser_beta}")
         self.patch_size = per_axis(patch_size, "patch_size")

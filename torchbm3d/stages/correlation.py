@@ -22,7 +22,9 @@ def autocovariance(power: np.ndarray) -> np.ndarray:
 def _within(lags: np.ndarray, reach: Shape) -> np.ndarray:
     """The lags from -reach to reach, zero where they are not known."""
     padded = np.pad(lags, [(r, r) for r in reach])
-    return padded[tuple(slice(n // 2, n // 2 + 2 * r + 1) for n, r in zip(lags.shape, reach, strict=True))]
+    return padded[
+        tuple(slice(n // 2, n // 2 + 2 * r + 1) for n, r in zip(lags.shape, reach, strict=True))
+    ]
 
 
 def matching_penalty(lags: np.ndarray, patch_size: Shape, search_radius: Shape) -> np.ndarray:
@@ -56,9 +58,13 @@ class CoefficientVariance(Stage):
             min(2 * r, n // 2 + p) for r, n, p in zip(search_radius, lags.shape, patch, strict=True)
         )
         wide = _within(lags, tuple(r + p for r, p in zip(self.reach, patch, strict=True)))
-        response = np.abs(np.fft.fft2(transform.patch_analysis.array.T.reshape(-1, *patch), wide.shape))
+        response = np.abs(
+            np.fft.fft2(transform.patch_analysis.array.T.reshape(-1, *patch), wide.shape)
+        )
         table = np.fft.ifft2(np.fft.fft2(wide) * response**2).real
-        self.covariance = Constant(np.moveaxis(table[:, patch[0] : -patch[0], patch[1] : -patch[1]], 0, -1))
+        self.covariance = Constant(
+            np.moveaxis(table[:, patch[0] : -patch[0], patch[1] : -patch[1]], 0, -1)
+        )
         vectors = transform.group_analysis.array[-1]
         self.pairs = Constant(np.einsum("jk,jl->jkl", vectors, vectors).reshape(len(vectors), -1))
 

@@ -35,7 +35,9 @@ def block_starts(shape: Sequence[int]) -> list[range]:
 def sample_blocks(x: Tensor) -> Tensor:
     """(B, C, *spatial) to (B, blocks, *block), the channels pooled."""
     shape = x.shape[2:]
-    for axis, (size, starts) in enumerate(zip(block_shape(shape), block_starts(shape), strict=True), 2):
+    for axis, (size, starts) in enumerate(
+        zip(block_shape(shape), block_starts(shape), strict=True), 2
+    ):
         x = x.unfold(axis, size, starts.step)
     return x.flatten(1, len(shape) + 1)
 

@@ -38,10 +38,14 @@ class LearnedShrink(Stage):
         super().__init__()
         self.patch_size, self.group_size = per_axis(patch_size, "patch_size"), group_size
         pixels = math.prod(self.patch_size)
-        generator = torch.Generator().manual_seed(0)  # building a model leaves the user's seed alone
+        generator = torch.Generator().manual_seed(
+            0
+        )  # building a model leaves the user's seed alone
 
         def random(inputs: int) -> Tensor:
-            return torch.randn(inputs, HIDDEN, generator=generator, device="cpu") / math.sqrt(inputs)
+            return torch.randn(inputs, HIDDEN, generator=generator, device="cpu") / math.sqrt(
+                inputs
+            )
 
         base = torch.tensor([0.6**-0.5, 0, 0, 0, 1]).view(5, 1, 1).repeat(1, group_size, pixels)
         self.encode = nn.Parameter(random(2 * pixels).to(base.device))
@@ -51,7 +55,9 @@ class LearnedShrink(Stage):
         self.base = nn.Parameter(base)  # a, b, c, h, and each coefficient's share in the weight
         self.requires_grad_(False)
 
-    def forward(self, spectra: Tensor, sigma: Tensor | float, pilot: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, spectra: Tensor, sigma: Tensor | float, pilot: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The shrunk spectra (..., K, P), and the share of its noise that each entry kept."""
         encode, relate, decode, bias, base = (
             table.to(spectra.device, spectra.dtype)

@@ -97,7 +97,9 @@ class FFTMatcher(Stage):
         self.max_distance = None
         if max_distance is not None:
             if group_size & (group_size - 1):
-                raise ValueError(f"max_distance needs a power of two as group_size, got {group_size}")
+                raise ValueError(
+                    f"max_distance needs a power of two as group_size, got {group_size}"
+                )
             weak, strong = np.broadcast_to(max_distance, 2).tolist()
             if not (weak >= 0 and strong >= 0):
                 raise ValueError(f"max_distance must not be negative, got {max_distance}")
@@ -123,7 +125,9 @@ class FFTMatcher(Stage):
         """The fewest candidates that any reference has, in an image of this shape or a huge one."""
         reach = [w - r for w, r in zip(self.window, self.search_radius, strict=True)]
         if shape is not None:
-            reach = [min(a, b) for a, b in zip(reach, positions(shape, self.patch_size), strict=True)]
+            reach = [
+                min(a, b) for a, b in zip(reach, positions(shape, self.patch_size), strict=True)
+            ]
         return math.prod(reach)
 
     def full_grid(self, shape: Shape) -> Grid:
@@ -139,7 +143,9 @@ class FFTMatcher(Stage):
         if self.candidates(shape) < self.group_size:
             raise ValueError(f"an image of {shape} is too small for groups of {self.group_size}")
         if grid is not None:
-            spans = zip(grid.start, grid.shape, self.step, positions(shape, self.patch_size), strict=True)
+            spans = zip(
+                grid.start, grid.shape, self.step, positions(shape, self.patch_size), strict=True
+            )
             if not all(0 <= a <= a + (n - 1) * s < places for a, n, s, places in spans):
                 raise ValueError(f"{grid} does not lie within an image of {shape}")
 
@@ -168,7 +174,9 @@ class FFTMatcher(Stage):
         # Asking whether any sample needs the prefilter would stall an accelerator.
         if self.prefilter is not None and (not guide.is_cpu or (level > STRONG_NOISE).any()):
             strong = _per_sample(level > STRONG_NOISE, distance)
-            distance = torch.where(strong, self._prefiltered_distances(guide, sigma, grid), distance)
+            distance = torch.where(
+                strong, self._prefiltered_distances(guide, sigma, grid), distance
+            )
         if self.penalty is not None:
             variance = _per_sample(sigma.square().sum(1), distance)
             distance = torch.addcmul(distance, variance, self.penalty.like(distance))
@@ -263,7 +271,9 @@ class FFTMatcher(Stage):
         ):
             start, step, count = grid.start[axis], self.step[axis], grid.shape[axis]
             corner = torch.arange(start, start + count * step, step, device=index.device)
-            offset = offset.view(len(index), -1, count, math.prod(grid.shape[axis + 1 :]) * self.group_size)
+            offset = offset.view(
+                len(index), -1, count, math.prod(grid.shape[axis + 1 :]) * self.group_size
+            )
             # Only NaN in the guide can select a candidate outside the image.
             coordinates.append((offset + corner[:, None]).clamp_(0, places - 1).view_as(index))
         position = torch.stack(coordinates, -1)

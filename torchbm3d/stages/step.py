@@ -190,12 +190,16 @@ class Step(Stage):
                 at = (batch, slice(None), *area)
                 guide, sigma = inputs.guide[at], inputs.sigma[batch]
                 match = execution.match or self.matcher
-                matches = match(guide, sigma[:, : guide.shape[1]].detach(), grid, inputs.level[batch])
+                matches = match(
+                    guide, sigma[:, : guide.shape[1]].detach(), grid, inputs.level[batch]
+                )
                 pilot = None if inputs.pilot is None else inputs.pilot[at]
                 arguments = (noisy[at], pilot, sigma, matches, grid, core)
                 if recompute and self.needs_gradient(noisy, inputs.pilot, sigma):
                     # Backward keeps only the matches, and filters the chunk again.
-                    parts = checkpoint(self.filter, *arguments, use_reentrant=False, preserve_rng_state=False)
+                    parts = checkpoint(
+                        self.filter, *arguments, use_reentrant=False, preserve_rng_state=False
+                    )
                 else:
                     parts = self.filter(*arguments)
                 for total, part in zip(sums, parts, strict=True):
@@ -231,7 +235,8 @@ class Step(Stage):
     def needs_gradient(self, *tensors: Tensor | None) -> bool:
         """Whether autograd has to record this step, given its inputs."""
         return torch.is_grad_enabled() and any(
-            t is not None and t.requires_grad for t in (*tensors, *self.parameters(), *self.buffers())
+            t is not None and t.requires_grad
+            for t in (*tensors, *self.parameters(), *self.buffers())
         )
 
     def floats_per_reference(self, inputs: Inputs) -> int:
@@ -251,7 +256,9 @@ class Step(Stage):
         ]
         while layout.candidates(tuple(size)) < layout.group_size:
             room = [n - p for n, p in zip(size, layout.patch_size, strict=True)]
-            _, axis = min((n, axis) for axis, n in enumerate(room) if n < layout.search_radius[axis])
+            _, axis = min(
+                (n, axis) for axis, n in enumerate(room) if n < layout.search_radius[axis]
+            )
             size[axis] += layout.step[axis]
         return tuple(size)
 

@@ -46,7 +46,11 @@ class GroupTransform(Stage):
         # One zero-padded matrix for each size that a cut-off can leave keeps all shapes fixed.
         sizes = [1 << i for i in range((group_size - 1).bit_length())] + [group_size]
         self.group_analysis, self.group_synthesis = (
-            Constant(np.stack([np.pad(basis(group_transform, n)[way], (0, group_size - n)) for n in sizes]))
+            Constant(
+                np.stack(
+                    [np.pad(basis(group_transform, n)[way], (0, group_size - n)) for n in sizes]
+                )
+            )
             for way in (0, 1)
         )
 

@@ -62,7 +62,9 @@ class VolumeWavelet(Stage):
         x = matmul(x.reshape(-1, 2), self.haar.like(x)).view(x.shape)
         matrix = band.like(x).T
         for axis in (-3, -2):
-            wrapped = torch.cat([x.narrow(axis, -MARGIN, MARGIN), x, x.narrow(axis, 0, MARGIN)], axis)
+            wrapped = torch.cat(
+                [x.narrow(axis, -MARGIN, MARGIN), x, x.narrow(axis, 0, MARGIN)], axis
+            )
             spans = wrapped.flatten(axis + 1).unfold(-2, HOP + 2 * MARGIN, HOP)
             x = matmul(matrix, spans.mT).view(x.shape)
         return x
@@ -142,10 +144,14 @@ class VolumeStep(Step):
         for axis, own in enumerate(core, 2):
             index = torch.arange(own.start - context, own.stop + context, device=noisy.device)
             blocks = blocks.index_select(axis, index.clamp(0, blocks.shape[axis] - 1))
-        volume = blocks.unflatten(-1, patch).permute(0, 1, 2, 5, 3, 6, 4).flatten(4, 5).flatten(2, 3)
+        volume = (
+            blocks.unflatten(-1, patch).permute(0, 1, 2, 5, 3, 6, 4).flatten(4, 5).flatten(2, 3)
+        )
 
         axes = (-3, -2, -1)
-        bands = self.transform(torch.stack([volume.roll((h,) * 3, axes) for h in range(self.spins)]))
+        bands = self.transform(
+            torch.stack([volume.roll((h,) * 3, axes) for h in range(self.spins)])
+        )
         for level, factor in enumerate(self.level_factors):
             shrunk = self.shrink(bands[level], factor * sigma[..., None, None, None], None)
             bands[level] = shrunk if isinstance(shrunk, Tensor) else shrunk[0]
@@ -156,5 +162,7 @@ class VolumeStep(Step):
         blocks = blocks[:, :, context:-context, :, context:-context].permute(0, 1, 2, 4, 6, 3, 5)
         position = matches.position.unflatten(1, grid.shape)[:, core[0], core[1]].flatten(1, 2)
         groups = blocks.flatten(-2).flatten(2, 3)
-        sums: tuple[Tensor, Tensor] = self.aggregator(groups, Matches(position), noisy.shape[2:], None, sigma)
+        sums: tuple[Tensor, Tensor] = self.aggregator(
+            groups, Matches(position), noisy.shape[2:], None, sigma
+        )
         return sums

@@ -33,7 +33,9 @@ class WienerShrink(Stage):
         """The pilot energy at which the gain is one half."""
         return self.noise_factor * sigma**2
 
-    def forward(self, spectra: Tensor, sigma: Tensor | float, pilot: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, spectra: Tensor, sigma: Tensor | float, pilot: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The shrunk spectra (..., K, P), and the share of its noise that each entry kept."""
         energy = (pilot.abs() if pilot.is_complex() else pilot).square() + TINY
         gain = torch.div(energy, energy + self.noise_power(sigma))

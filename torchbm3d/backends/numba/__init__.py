@@ -35,19 +35,27 @@ def accumulate_obstacle(step: Step) -> str | None:
     if isinstance(step, VolumeStep):
         if (patch, members) != ((16, 16), 16) or step.layout.max_distance is not None:
             return "its volume kernel is for 16×16 blocks in full groups of 16"
-        if getattr(step.shrink, "keep_dc", False) or step.transform.levels != len(step.level_factors):
+        if getattr(step.shrink, "keep_dc", False) or step.transform.levels != len(
+            step.level_factors
+        ):
             return "its volume kernel has one threshold for each whole level"
         return filter_obstacle(step, [VolumeWavelet], [stages.HardThreshold], ["tv"])
     if patch[0] > 16 or math.prod(patch[1:]) > 64 or members > 64:
         return "its kernels take patches up to 16² or 8³, in groups of up to 64"
-    if step.variance is not None and (reason := stage_obstacle(step, "variance", [CoefficientVariance])):
+    if step.variance is not None and (
+        reason := stage_obstacle(step, "variance", [CoefficientVariance])
+    ):
         return reason
     shrinks = [stages.HardThreshold, stages.GaussianThreshold, stages.WienerShrink]
-    if reason := filter_obstacle(step, [stages.GroupTransform], [*shrinks, stages.LearnedShrink], ["variance", "none"]):
+    if reason := filter_obstacle(
+        step, [stages.GroupTransform], [*shrinks, stages.LearnedShrink], ["variance", "none"]
+    ):
         return reason
     plain = not step.transform.patch_analysis.complex and not step.transform.group_analysis.complex
     fixed = step.variance is None and step.layout.max_distance is None
-    if type(step.shrink) not in shrinks and not (plain and fixed and (patch, members) == ((8, 8), 16)):
+    if type(step.shrink) not in shrinks and not (
+        plain and fixed and (patch, members) == ((8, 8), 16)
+    ):
         return "its learned kernel is for real spectra of 8×8 patches in full groups of 16"
     return None
 
@@ -68,7 +76,9 @@ def match(
         chosen, size = find(sample, part, space)
         corners = np.moveaxis(np.indices(part.shape), 0, -1) * matcher.step + part.start
         at = (sample, *(slice(r.start, r.stop) for r in references))
-        position[at] = offsets.take(chosen, 0).reshape(*part.shape, -1, ndim) + corners[..., None, :]
+        position[at] = (
+            offsets.take(chosen, 0).reshape(*part.shape, -1, ndim) + corners[..., None, :]
+        )
         sizes[at] = size.reshape(part.shape)
 
     for _ in in_order(work, _tiles(len(guide), grid.shape, _tile_shape(matcher))):
@@ -83,13 +93,18 @@ def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor
     _check(layout, inputs.guide, matched, grid)
     work: Callable[[Tile, Workspace], Sums]
     if isinstance(step, VolumeStep):
-        position = match(layout, inputs.guide, matched, grid, inputs.level)[0].unflatten(1, grid.shape)
+        position = match(layout, inputs.guide, matched, grid, inputs.level)[0].unflatten(
+            1, grid.shape
+        )
         volume, size = VolumeFilter(step, inputs, position.numpy()), (17, 17)
 
         def work(tile: Tile, space: Workspace) -> Sums:
             return volume(*tile, tuple(step.locate(tile[1], grid.shape, shape)[0]), space)
     else:
-        find, groups = TileMatcher(layout, inputs.guide, matched, inputs.level), TileFilter(step, inputs)
+        find, groups = (
+            TileMatcher(layout, inputs.guide, matched, inputs.level),
+            TileFilter(step, inputs),
+        )
         size = _tile_shape(layout)
 
         def work(tile: Tile, space: Workspace) -> Sums:
@@ -97,7 +112,9 @@ def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor
             matches = find(tile[0], _part(grid, tile[1], layout.step), space)
             return groups(tile[0], tuple(area), within, *matches, space)
 
-    phase = tuple(a // s for a, s in zip(execution.origin or (0,) * len(shape), layout.step, strict=True))
+    phase = tuple(
+        a // s for a, s in zip(execution.origin or (0,) * len(shape), layout.step, strict=True)
+    )
     jobs = _tiles(len(inputs.noisy), grid.shape, size, phase)
     sums = [np.zeros(inputs.noisy.shape, f"f{inputs.noisy.element_size()}") for _ in range(2)]
     for (sample, references), parts in zip(jobs, in_order(work, jobs), strict=True):

@@ -120,7 +120,9 @@ class Kernel:
     def __call__(self, *arguments: Any) -> None:
         """Run on C-contiguous arrays, numbers and tuples of integers."""
         if self.compiled is None:
-            self.compiled = _compile(self.function, tuple(map(_type_of, arguments)), Static.of(self.constants))
+            self.compiled = _compile(
+                self.function, tuple(map(_type_of, arguments)), Static.of(self.constants)
+            )
         self.compiled(None, *[a.ctypes.data if type(a) is np.ndarray else a for a in arguments])
 
 

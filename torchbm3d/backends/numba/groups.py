@@ -25,8 +25,22 @@ from .learned import shrink_learned
 from .lines import clear, from_lines, smear, to_lines
 from .matching import three
 from .simd import (
-    VECTOR_BYTES, Form, count_bits, fill, fma, gather, load, load_pieces, mix, mix_one, scatter_add,
-    store, store_pieces, sum_rows, total, where_less,
+    VECTOR_BYTES,
+    Form,
+    count_bits,
+    fill,
+    fma,
+    gather,
+    load,
+    load_pieces,
+    mix,
+    mix_one,
+    scatter_add,
+    store,
+    store_pieces,
+    sum_rows,
+    total,
+    where_less,
 )
 from .threads import SLACK, Workspace
 
@@ -43,13 +57,22 @@ class TileFilter:
         rule = {WienerShrink: "wiener", LearnedShrink: "learned"}.get(type(step.shrink), "hard")
         if rule != "hard" and inputs.pilot is None:
             raise ValueError(f"{type(step.shrink).__name__} needs a pilot")
-        self.pilot = None if rule == "hard" or inputs.pilot is None else inputs.pilot.detach().numpy()
+        self.pilot = (
+            None if rule == "hard" or inputs.pilot is None else inputs.pilot.detach().numpy()
+        )
         tapers = [step.aggregator.taper_along(n) if n > 1 else np.ones(1) for n in patch]
         self.tapers = np.concatenate(tapers).astype(dtype)
         self.kernel = _kernel(
-            patch, layout.group_size, transform.patch_transform, transform.group_transform,
-            tuple(map(tuple, tapers)), rule, layout.max_distance is not None,
-            step.variance is not None, step.aggregator.weighting == "variance", dtype.itemsize,
+            patch,
+            layout.group_size,
+            transform.patch_transform,
+            transform.group_transform,
+            tuple(map(tuple, tapers)),
+            rule,
+            layout.max_distance is not None,
+            step.variance is not None,
+            step.aggregator.weighting == "variance",
+            dtype.itemsize,
         )
         self.levels = self._levels(rule, inputs.sigma.detach())
         self.extra, self.reach = np.zeros(0, dtype), (0, 0)
@@ -82,12 +105,20 @@ class TileFilter:
 
     def _covariance(self, variance: CoefficientVariance) -> np.ndarray:
         """The group's basis with each entry filling a vector, then the covariance at each lag."""
-        vectors = self.step.transform.group_analysis.array[-1].T.repeat(self.kernel.constants["run"])
+        vectors = self.step.transform.group_analysis.array[-1].T.repeat(
+            self.kernel.constants["run"]
+        )
         table = self._as_lines(variance.covariance.array, 1.0)
         return np.concatenate([vectors, table.ravel()], dtype=table.dtype)
 
     def __call__(
-        self, sample: int, area: tuple[slice, ...], grid: Grid, chosen: np.ndarray, size: np.ndarray, space: Workspace
+        self,
+        sample: int,
+        area: tuple[slice, ...],
+        grid: Grid,
+        chosen: np.ndarray,
+        size: np.ndarray,
+        space: Workspace,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The numerator and the denominator over ``area``, in which ``grid`` lies."""
         layout, c, dtype = self.step.layout, self.kernel.constants, self.noisy.dtype
@@ -102,13 +133,30 @@ class TileFilter:
         # A quarter of a page between the tables keeps their loads and stores from aliasing.
         part = -(-(pixels + SLACK) * c["line"] // 1024) * 1024 + 256
         self.kernel(
-            noisy, pilot, len(noisy), shape, three(grid.start, 0), three(grid.shape), three(layout.step),
-            radius[0], window[2], chosen, size, _shifts(window, radius, pitch), self.levels[sample],
-            self.levels[sample, 0].size, self.tapers, self.extra, self.reach,
-            space.take("lines", dtype, 3 * c["parts"], part), part,
+            noisy,
+            pilot,
+            len(noisy),
+            shape,
+            three(grid.start, 0),
+            three(grid.shape),
+            three(layout.step),
+            radius[0],
+            window[2],
+            chosen,
+            size,
+            _shifts(window, radius, pitch),
+            self.levels[sample],
+            self.levels[sample, 0].size,
+            self.tapers,
+            self.extra,
+            self.reach,
+            space.take("lines", dtype, 3 * c["parts"], part),
+            part,
             space.take("spectra", dtype, 8, c["coefficients"] + 80),
             space.take("offsets", np.int32, 4 * c["members"]),
-            top, bottom, lead + pixels + SLACK,
+            top,
+            bottom,
+            lead + pixels + SLACK,
         )
         return top[:, :pixels].reshape(noisy.shape), bottom[:, :pixels].reshape(noisy.shape)
 
@@ -121,8 +169,16 @@ def _shifts(window: Shape, radius: Shape, pitch: Shape) -> np.ndarray:
 
 @functools.cache
 def _kernel(
-    patch: Shape, members: int, patch_transform: str, group_transform: str, tapers: tuple[Any, ...],
-    rule: str, cut: bool, correlated: bool, weighted: bool, itemsize: int,
+    patch: Shape,
+    members: int,
+    patch_transform: str,
+    group_transform: str,
+    tapers: tuple[Any, ...],
+    rule: str,
+    cut: bool,
+    correlated: bool,
+    weighted: bool,
+    itemsize: int,
 ) -> Kernel:
     parts = 1 + ("dft" in (patch_transform, group_transform))
     width, line = VECTOR_BYTES // itemsize, 1 << (patch[0] - 1).bit_length()
@@ -135,41 +191,89 @@ def _kernel(
         return np.sum([np.kron(u, m) if parts_first else np.kron(m, u) for u, m in pairs], 0)
 
     def across(m: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.stack([real(np.kron(m, np.eye(len(x))), False), real(np.kron(np.eye(len(m)), x), False)])
+        return np.stack(
+            [real(np.kron(m, np.eye(len(x))), False), real(np.kron(np.eye(len(m)), x), False)]
+        )
 
     analysis = [basis(patch_transform, n)[0] for n in patch]
-    synthesis = [np.array(t)[:, None] * basis(patch_transform, n)[1] for n, t in zip(patch, tapers, strict=True)]
+    synthesis = [
+        np.array(t)[:, None] * basis(patch_transform, n)[1]
+        for n, t in zip(patch, tapers, strict=True)
+    ]
     first = np.pad(analysis[0], ((0, line - patch[0]), (0, 0)))
     last = np.pad(synthesis[0], ((0, 0), (0, line - patch[0])))
     sizes = [1 << i for i in range(members.bit_length())] if cut else [members]
     along = [
-        np.stack([real(np.pad(basis(group_transform, n)[way], (0, members - n)), True) for n in sizes])
+        np.stack(
+            [real(np.pad(basis(group_transform, n)[way], (0, members - n)), True) for n in sizes]
+        )
         for way in (0, 1)
     ]
     return Kernel(
         filter_tile,
-        patch_a=patch[0], patch_m=patch[1], patch_x=patch[2], members=members, parts=parts,
-        width=width, line=line, run=run, lanes=lanes, cells=cells,
-        cell=parts * members * line, coefficients=cells * parts * members * line,
-        guided=rule != "hard", learned=rule == "learned", cut=cut, correlated=correlated, weighted=weighted,
-        vector=Form(1, width, itemsize), column=Form(patch[0], width, itemsize),
-        lines=Form(line, width, itemsize), piece=Form(1, line, itemsize),
-        group=Form(parts * members, run, itemsize), slab=Form(cells * parts, lanes, itemsize),
+        patch_a=patch[0],
+        patch_m=patch[1],
+        patch_x=patch[2],
+        members=members,
+        parts=parts,
+        width=width,
+        line=line,
+        run=run,
+        lanes=lanes,
+        cells=cells,
+        cell=parts * members * line,
+        coefficients=cells * parts * members * line,
+        guided=rule != "hard",
+        learned=rule == "learned",
+        cut=cut,
+        correlated=correlated,
+        weighted=weighted,
+        vector=Form(1, width, itemsize),
+        column=Form(patch[0], width, itemsize),
+        lines=Form(line, width, itemsize),
+        piece=Form(1, line, itemsize),
+        group=Form(parts * members, run, itemsize),
+        slab=Form(cells * parts, lanes, itemsize),
         tally=Form(1, lanes, itemsize),
-        line_analysis=first.real, line_analysis_imag=first.imag,
-        line_synthesis=last.real, line_synthesis_imag=last.imag,
-        patch_analysis=across(*analysis[1:]), patch_synthesis=across(*synthesis[1:]),
-        group_analysis=along[0], group_synthesis=along[1],
+        line_analysis=first.real,
+        line_analysis_imag=first.imag,
+        line_synthesis=last.real,
+        line_synthesis_imag=last.imag,
+        patch_analysis=across(*analysis[1:]),
+        patch_synthesis=across(*synthesis[1:]),
+        group_analysis=along[0],
+        group_synthesis=along[1],
         modulus=np.kron(np.eye(cells), np.ones((parts, parts))),
         **learned.constants(itemsize),
     )
 
 
 def filter_tile(
-    c: Constants, noisy: Pointer, pilot: Pointer, channels: int, shape: Shape, start: Shape, count: Shape,
-    step: Shape, radius: int, window: int, chosen: Pointer, size: Pointer, shifts: Pointer, levels: Pointer, stride: int,
-    tapers: Pointer, extra: Pointer, reach: Shape, lines: Pointer, part: int, spectra: Pointer,
-    offsets: Pointer, top: Pointer, bottom: Pointer, plane: int,
+    c: Constants,
+    noisy: Pointer,
+    pilot: Pointer,
+    channels: int,
+    shape: Shape,
+    start: Shape,
+    count: Shape,
+    step: Shape,
+    radius: int,
+    window: int,
+    chosen: Pointer,
+    size: Pointer,
+    shifts: Pointer,
+    levels: Pointer,
+    stride: int,
+    tapers: Pointer,
+    extra: Pointer,
+    reach: Shape,
+    lines: Pointer,
+    part: int,
+    spectra: Pointer,
+    offsets: Pointer,
+    top: Pointer,
+    bottom: Pointer,
+    plane: int,
 ) -> None:
     pitch = shape[1] * shape[2]
     pixels, places = shape[0] * pitch, shape[0] - c.patch_a + 1
@@ -199,7 +303,14 @@ def filter_tile(
                     if c.parts == 2:
                         offsets[c.members + k] = offsets[k] + part
                 for image in range(1 + c.guided):
-                    _along_group(c, guides if image else lines, offsets, shape[2], members, guide if image else spectra)
+                    _along_group(
+                        c,
+                        guides if image else lines,
+                        offsets,
+                        shape[2],
+                        members,
+                        guide if image else spectra,
+                    )
                 if c.correlated:
                     _variances(c, group, window, extra, reach, offsets + c.members, spare)
                 if c.learned:
@@ -220,15 +331,26 @@ def filter_tile(
 
 
 @inline
-def _along_group(c: Constants, lines: Pointer, offsets: Pointer, pitch: int, members: int, spectrum: Pointer) -> None:
+def _along_group(
+    c: Constants, lines: Pointer, offsets: Pointer, pitch: int, members: int, spectrum: Pointer
+) -> None:
     for cell in range(0, c.cells, c.run // c.line):
         at = (cell // c.patch_x * pitch + cell % c.patch_x) * c.line
-        group = mix_one(gather(lines + at, offsets, c.group), c.group_analysis, count_bits(members - 1))
+        group = mix_one(
+            gather(lines + at, offsets, c.group), c.group_analysis, count_bits(members - 1)
+        )
         store_pieces(spectrum + cell * c.cell, group, c.piece, c.cell)
 
 
 @inline
-def _shrink(c: Constants, spectrum: Pointer, guide: Pointer, levels: Pointer, variances: Pointer, members: int) -> float:
+def _shrink(
+    c: Constants,
+    spectrum: Pointer,
+    guide: Pointer,
+    levels: Pointer,
+    variances: Pointer,
+    members: int,
+) -> float:
     """Transform across the patch, shrink and invert, in place. Returns the noise that is kept."""
     kept, stride = fill(1e-20, c.tally), c.members * c.line
     for at in range(0, members * c.line, c.lanes):
@@ -253,17 +375,31 @@ def _shrink(c: Constants, spectrum: Pointer, guide: Pointer, levels: Pointer, va
 
 @inline
 def _aggregate(
-    c: Constants, spectrum: Pointer, members: int, weight: float, offsets: Pointer, pitch: int, sums: Pointer
+    c: Constants,
+    spectrum: Pointer,
+    members: int,
+    weight: float,
+    offsets: Pointer,
+    pitch: int,
+    sums: Pointer,
 ) -> None:
     for cell in range(0, c.cells, c.run // c.line):
         at = (cell // c.patch_x * pitch + cell % c.patch_x) * c.line
         group = load_pieces(spectrum + cell * c.cell, c.group, c.piece, c.cell)
-        scatter_add(sums + at, offsets, mix_one(group, c.group_synthesis, count_bits(members - 1)), weight)
+        scatter_add(
+            sums + at, offsets, mix_one(group, c.group_synthesis, count_bits(members - 1)), weight
+        )
 
 
 @inline
 def _variances(
-    c: Constants, group: Pointer, window: int, tables: Pointer, reach: Shape, index: Pointer, variances: Pointer
+    c: Constants,
+    group: Pointer,
+    window: int,
+    tables: Pointer,
+    reach: Shape,
+    index: Pointer,
+    variances: Pointer,
 ) -> None:
     """:class:`CoefficientVariance` for one group."""
     covariance = tables + c.members * c.members * c.run
@@ -279,4 +415,6 @@ def _variances(
                 index[other] = (y * (2 * reach[1] + 1) + x) * c.cells * c.line
             row = mix(gather(covariance + cell * c.line, index, c.group), c.group_analysis)
             variance = fma(row, load(tables + k * c.members * c.run, c.group, c.run), variance)
-        store_pieces(variances + cell * c.cell, where_less(variance, FLOOR, FLOOR, variance), c.piece, c.cell)
+        store_pieces(
+            variances + cell * c.cell, where_less(variance, FLOOR, FLOOR, variance), c.piece, c.cell
+        )

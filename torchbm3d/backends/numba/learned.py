@@ -5,8 +5,19 @@ import numpy as np
 from ...stages.learned import HIDDEN, KNEE, LearnedShrink
 from .compiler import Constants, Pointer, inline
 from .simd import (
-    VECTOR_BYTES, Form, deinterleave, fill, fma, interleave, load, magnitude, mix, spread, store,
-    total, where_less,
+    VECTOR_BYTES,
+    Form,
+    deinterleave,
+    fill,
+    fma,
+    interleave,
+    load,
+    magnitude,
+    mix,
+    spread,
+    store,
+    total,
+    where_less,
 )
 
 SIDE, MEMBERS = 8, 16
@@ -30,8 +41,12 @@ def pack(shrink: LearnedShrink, dtype: np.dtype) -> np.ndarray:
     p = {name: value.detach().double().numpy() for name, value in shrink.named_parameters()}
     order = np.arange(2 * PIXELS).reshape(2, SIDE, SIDE).swapaxes(1, 2).ravel()
     tables = [
-        p["encode"][order], p["bias"][0].T, p["relate"], p["bias"][1].T,
-        p["decode"][:, order], p["base"][..., order[:PIXELS]].swapaxes(1, 2),
+        p["encode"][order],
+        p["bias"][0].T,
+        p["relate"],
+        p["bias"][1].T,
+        p["decode"][:, order],
+        p["base"][..., order[:PIXELS]].swapaxes(1, 2),
     ]
     tables.insert(5, np.zeros(2 * GROUP))  # the last layer has no bias
     return np.concatenate([table.ravel() for table in tables], dtype=dtype)
@@ -85,7 +100,9 @@ def shrink_learned(
 
 
 @inline
-def _layer(c: Constants, x: Pointer, inputs: int, weights: Pointer, y: Pointer, outputs: int, floor: float) -> Pointer:
+def _layer(
+    c: Constants, x: Pointer, inputs: int, weights: Pointer, y: Pointer, outputs: int, floor: float
+) -> Pointer:
     """``y = max(x @ matrix + bias, floor)``. Returns where the next parameters start."""
     bias = weights + inputs * outputs
     for unit in range(0, outputs, c.units):

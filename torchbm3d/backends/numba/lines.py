@@ -10,16 +10,22 @@ from .simd import deinterleave, fill, fma, interleave, load, mix, store, store_a
 
 
 @inline
-def to_lines(c: Constants, image: Pointer, first: int, end: int, pitch: int, lines: Pointer, part: int) -> None:
+def to_lines(
+    c: Constants, image: Pointer, first: int, end: int, pitch: int, lines: Pointer, part: int
+) -> None:
     for at in range(first, end, c.width):
         column = load(image + at, c.column, pitch)
         store(lines + at * c.line, interleave(mix(column, c.line_analysis)), c.width)
         if c.parts == 2:
-            store(lines + (at * c.line + part), interleave(mix(column, c.line_analysis_imag)), c.width)
+            store(
+                lines + (at * c.line + part), interleave(mix(column, c.line_analysis_imag)), c.width
+            )
 
 
 @inline
-def from_lines(c: Constants, lines: Pointer, part: int, first: int, end: int, pitch: int, image: Pointer) -> None:
+def from_lines(
+    c: Constants, lines: Pointer, part: int, first: int, end: int, pitch: int, image: Pointer
+) -> None:
     for at in range(first, end, c.width):
         column = mix(deinterleave(load(lines + at * c.line, c.lines, c.width)), c.line_synthesis)
         if c.parts == 2:
@@ -35,7 +41,9 @@ def clear(c: Constants, values: Pointer, first: int, end: int) -> None:
 
 
 @inline
-def smear(c: Constants, weights: Pointer, count: int, taper: Pointer, size: int, pitch: int) -> None:
+def smear(
+    c: Constants, weights: Pointer, count: int, taper: Pointer, size: int, pitch: int
+) -> None:
     """Spread each position's weight over its patch along one axis. Zeros must precede ``weights``."""
     for at in range((count - 1) // c.width * c.width, -1, -c.width):
         total = fill(0, c.vector)

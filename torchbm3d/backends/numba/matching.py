@@ -52,8 +52,14 @@ class TileMatcher:
         pitch = tuple(stride // dtype.itemsize for stride in guide.strides[:3])
         planes = _planes(len(guide), patch[1], pitch)
         kernel = _kernel(
-            patch, self.step, window[2], len(planes) == 1, max(matcher.group_size, 32),
-            self.angular, matcher.penalty is not None, dtype.itemsize,
+            patch,
+            self.step,
+            window[2],
+            len(planes) == 1,
+            max(matcher.group_size, 32),
+            self.angular,
+            matcher.penalty is not None,
+            dtype.itemsize,
         )
         c, offsets = kernel.constants, math.prod(window)
         # An odd number of cache lines apart, the references' rows do not compete for cache sets.
@@ -66,13 +72,26 @@ class TileMatcher:
         size = space.take("size", np.int32, len(chosen))
         sweeps = window[0] * window[1] * -(-window[2] // c["lanes"])
         kernel(
-            guide, pitch, len(guide), planes, len(planes), count, window, self.radius,
-            matcher.group_size, self.cutoff[sample], self.flat[sample], penalty,
+            guide,
+            pitch,
+            len(guide),
+            planes,
+            len(planes),
+            count,
+            window,
+            self.radius,
+            matcher.group_size,
+            self.cutoff[sample],
+            self.flat[sample],
+            penalty,
             space.take("moments", dtype, (len(guide) + 2) * (pitch[0] + SLACK) * self.angular),
             space.take("ring", dtype, sweeps * count[2] * c["lag_a"] * c["lanes"]),
-            space.take("distance", dtype, count[2], row), row,
-            space.take("keys", dtype, 2 * row), space.take("index", np.int32, 3 * row),
-            chosen, size,
+            space.take("distance", dtype, count[2], row),
+            row,
+            space.take("keys", dtype, 2 * row),
+            space.take("index", np.int32, 3 * row),
+            chosen,
+            size,
         )
         return chosen, size
 
@@ -91,7 +110,9 @@ class TileMatcher:
         known = image[tuple(source)]
         if self.strong[sample]:
             # Thresholded patches do not overlap consistently, so each becomes one deep pixel.
-            known = matcher.prefiltered(torch.from_numpy(known)[None], self.sigma[sample, None])[0].numpy()
+            known = matcher.prefiltered(torch.from_numpy(known)[None], self.sigma[sample, None])[
+                0
+            ].numpy()
             patch = (1,) * len(patch)
         guide = space.take("guide", image.dtype, len(known), *extent)
         if guide.shape != known.shape:
@@ -108,7 +129,14 @@ def _planes(channels: int, depth: int, pitch: Shape) -> np.ndarray:
 
 @functools.cache
 def _kernel(
-    patch: Shape, step: Shape, width: int, single: bool, members: int, angular: bool, biased: bool, itemsize: int
+    patch: Shape,
+    step: Shape,
+    width: int,
+    single: bool,
+    members: int,
+    angular: bool,
+    biased: bool,
+    itemsize: int,
 ) -> Kernel:
     lanes = VECTOR_BYTES // itemsize
     if VECTOR_BYTES == 64 and width <= 3 * lanes:  # with 32 registers, a whole row fits at once
@@ -118,10 +146,15 @@ def _kernel(
     head = [p - n * s for p, n, s in zip(patch, lag, step, strict=True)]
     return Kernel(
         match_tile,
-        **{f"{name}_{axis}": values[i]
-           for name, values in {"patch": patch, "step": step, "lag": lag, "head": head}.items()
-           for i, axis in enumerate("amx")},
-        single=single, angular=angular, biased=biased, lanes=lanes,
+        **{
+            f"{name}_{axis}": values[i]
+            for name, values in {"patch": patch, "step": step, "lag": lag, "head": head}.items()
+            for i, axis in enumerate("amx")
+        },
+        single=single,
+        angular=angular,
+        biased=biased,
+        lanes=lanes,
         row=Form(1, lanes, itemsize),
         above=Form(lag[0], lanes, itemsize),
         before=Form(lag[2], lanes, itemsize),
@@ -130,10 +163,27 @@ def _kernel(
 
 
 def match_tile(
-    c: Constants, guide: Pointer, pitch: Shape, channels: int, planes: Pointer, depth: int,
-    count: Shape, window: Shape, radius: Shape, members: int, cutoff: float, flat: float,
-    penalty: Pointer, moments: Pointer, ring: Pointer, distance: Pointer, row: int,
-    keys: Pointer, index: Pointer, chosen: Pointer, size: Pointer,
+    c: Constants,
+    guide: Pointer,
+    pitch: Shape,
+    channels: int,
+    planes: Pointer,
+    depth: int,
+    count: Shape,
+    window: Shape,
+    radius: Shape,
+    members: int,
+    cutoff: float,
+    flat: float,
+    penalty: Pointer,
+    moments: Pointer,
+    ring: Pointer,
+    distance: Pointer,
+    row: int,
+    keys: Pointer,
+    index: Pointer,
+    chosen: Pointer,
+    size: Pointer,
 ) -> None:
     offsets = window[0] * window[1] * window[2]
     own = (radius[0] * window[1] + radius[1]) * window[2] + radius[2]
@@ -149,22 +199,62 @@ def match_tile(
                 for dx in range(0, window[2], c.lanes):
                     # Spare lanes spill into the next line of the window, which overwrites them.
                     at = line * window[2] + dx
-                    _sweep(c, guide + (corner + centre), guide + (corner + shift + dx), pitch[1],
-                           planes, depth, count[2], sums, penalty + at, distance + at, row)
+                    _sweep(
+                        c,
+                        guide + (corner + centre),
+                        guide + (corner + shift + dx),
+                        pitch[1],
+                        planes,
+                        depth,
+                        count[2],
+                        sums,
+                        penalty + at,
+                        distance + at,
+                        row,
+                    )
                     sums += count[2] * c.lag_a * c.lanes
             a = cell - c.lag_a
             for x in range(count[2] if a >= 0 else 0):
                 if c.angular:
                     first = a * c.step_a * pitch[1] + m * c.step_m * pitch[2] + x * c.step_x
-                    _to_angles(c, moments + first, centre, pitch, channels, window, flat, distance + x * row, keys)
+                    _to_angles(
+                        c,
+                        moments + first,
+                        centre,
+                        pitch,
+                        channels,
+                        window,
+                        flat,
+                        distance + x * row,
+                        keys,
+                    )
                 n = (a * count[1] + m) * count[2] + x
-                size[n] = select(c, distance + x * row, offsets, own, members, cutoff, chosen + n * members, keys, index)
+                size[n] = select(
+                    c,
+                    distance + x * row,
+                    offsets,
+                    own,
+                    members,
+                    cutoff,
+                    chosen + n * members,
+                    keys,
+                    index,
+                )
 
 
 @inline
 def _sweep(
-    c: Constants, reference: Pointer, candidate: Pointer, pitch: int, planes: Pointer, depth: int,
-    count: int, ring: Pointer, penalty: Pointer, distance: Pointer, row: int,
+    c: Constants,
+    reference: Pointer,
+    candidate: Pointer,
+    pitch: int,
+    planes: Pointer,
+    depth: int,
+    count: int,
+    ring: Pointer,
+    penalty: Pointer,
+    distance: Pointer,
+    row: int,
 ) -> None:
     """One vector of offsets for a row of cells. Each cell completes one reference's distances."""
     heads, tails = fill(0, c.before), fill(0, c.before)
@@ -196,7 +286,15 @@ def _sweep(
 
 @inline
 def _squares(
-    c: Constants, r: Pointer, q: Pointer, pitch: int, top: int, bottom: int, left: int, right: int, total: Block
+    c: Constants,
+    r: Pointer,
+    q: Pointer,
+    pitch: int,
+    top: int,
+    bottom: int,
+    left: int,
+    right: int,
+    total: Block,
 ) -> Block:
     for a in range(top, bottom):
         for x in range(left, right):
@@ -227,8 +325,15 @@ def _moments(c: Constants, guide: Pointer, pitch: Shape, channels: int, moments:
 
 @inline
 def _to_angles(
-    c: Constants, moments: Pointer, centre: int, pitch: Shape, channels: int, window: Shape,
-    flat: float, distance: Pointer, saved: Pointer,
+    c: Constants,
+    moments: Pointer,
+    centre: int,
+    pitch: Shape,
+    channels: int,
+    window: Shape,
+    flat: float,
+    distance: Pointer,
+    saved: Pointer,
 ) -> None:
     """Squared distances to ``-cos``, up to the reference's own positive factor."""
     pixels, plane = c.patch_a * c.patch_m * c.patch_x, pitch[0] + SLACK

@@ -109,7 +109,9 @@ def _drop_ties(distance: Pointer, bound: float, members: int, index: Pointer, fo
 
 
 @inline
-def _rank(c: Constants, keys: Pointer, index: Pointer, found: int, members: int, chosen: Pointer) -> None:
+def _rank(
+    c: Constants, keys: Pointer, index: Pointer, found: int, members: int, chosen: Pointer
+) -> None:
     ranks, taken = keys + (found + 32), index + found
     for first in range(0, found, 32):
         row, below = load(keys + first, c.keys, 0), fill(0, c.keys)

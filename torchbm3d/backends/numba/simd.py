@@ -372,7 +372,9 @@ def swap_lanes(e: _Emitter, block: Block, level: Any) -> Any:
     def swap(distance: int) -> list[Any]:
         return [e.shuffle(row, row, np.arange(e.lanes) ^ distance) for row in block]
 
-    return e.switch(level, [functools.partial(swap, 1 << i) for i in range(e.lanes.bit_length() - 1)])
+    return e.switch(
+        level, [functools.partial(swap, 1 << i) for i in range(e.lanes.bit_length() - 1)]
+    )
 
 
 @_operation()

@@ -25,7 +25,11 @@ class Workspace:
 
     def take(self, name: str, dtype: DTypeLike, *shape: int) -> np.ndarray:
         """An array with arbitrary contents, valid until this name is taken again."""
-        size = (math.prod(shape) + SLACK) * 8 if dtype != np.float32 else (math.prod(shape) + SLACK) * 4
+        size = (
+            (math.prod(shape) + SLACK) * 8
+            if dtype != np.float32
+            else (math.prod(shape) + SLACK) * 4
+        )
         buffer = self.buffers.get(name)
         if buffer is None or len(buffer) < size:
             raw = np.zeros(size + 64, np.uint8)

@@ -16,8 +16,20 @@ from ...stages.step import Inputs
 from ...stages.volume import VolumeStep
 from .compiler import Constants, Kernel, Pointer, inline
 from .simd import (
-    Block, Form, fill, fma, gather, interleave, load, magnitude, mix, store, store_add, swap_lanes,
-    total, where_less,
+    Block,
+    Form,
+    fill,
+    fma,
+    gather,
+    interleave,
+    load,
+    magnitude,
+    mix,
+    store,
+    store_add,
+    swap_lanes,
+    total,
+    where_less,
 )
 from .threads import Workspace
 
@@ -51,7 +63,9 @@ class VolumeFilter:
         step, dtype, context = self.step, self.noisy.dtype, self.step.context
         position = self.position[sample]
         for axis, own in enumerate(references):
-            position = position.take(range(own.start - context, own.stop + context), axis, mode="clip")
+            position = position.take(
+                range(own.start - context, own.stop + context), axis, mode="clip"
+            )
         corner = np.array([part.start for part in area])
         noisy = space.copy("noisy", self.noisy[(sample, slice(None), *area)])
         offsets = ((position - corner) @ (noisy.shape[2], 1)).astype(np.int32)
@@ -59,11 +73,20 @@ class VolumeFilter:
         top, bottom = np.zeros((2, *noisy.shape), dtype)
         for channel, image in enumerate(noisy):
             _kernel(dtype.itemsize)(
-                image, image.shape[1], np.tile(offsets, 2), blocks, context, step.spins,
-                len(step.level_factors), self.tables[sample, channel], float(self.sigma[sample, channel]), self.taper,
+                image,
+                image.shape[1],
+                np.tile(offsets, 2),
+                blocks,
+                context,
+                step.spins,
+                len(step.level_factors),
+                self.tables[sample, channel],
+                float(self.sigma[sample, channel]),
+                self.taper,
                 space.take("volume", dtype, blocks[0] * SIDE, blocks[1] * SIDE + 1, SIDE),
                 space.take("groups", dtype, *map(len, references), SIDE, AREA),
-                top[channel], bottom[channel],
+                top[channel],
+                bottom[channel],
             )
         return top, bottom
 
@@ -73,16 +96,32 @@ def _kernel(itemsize: int) -> Kernel:
     low = wavelet_level("bior1.5", 16)[4] * np.sqrt(2)  # the sum of entries 8 and 9
     return Kernel(
         filter_volume,
-        near=float(low[10]), far=float(low[12]),
-        pixel=Form(1, SIDE, itemsize), pair=Form(2, SIDE, itemsize), square=Form(SIDE, SIDE, itemsize),
-        haar=np.array([[1.0, 1], [1, -1]]), slope=np.diff(np.eye(SIDE), axis=0),
+        near=float(low[10]),
+        far=float(low[12]),
+        pixel=Form(1, SIDE, itemsize),
+        pair=Form(2, SIDE, itemsize),
+        square=Form(SIDE, SIDE, itemsize),
+        haar=np.array([[1.0, 1], [1, -1]]),
+        slope=np.diff(np.eye(SIDE), axis=0),
     )
 
 
 def filter_volume(
-    c: Constants, image: Pointer, width: int, offsets: Pointer, blocks: Shape, context: int, spins: int,
-    levels: int, tables: Pointer, sigma: float, taper: Pointer, volume: Pointer, groups: Pointer,
-    top: Pointer, bottom: Pointer,
+    c: Constants,
+    image: Pointer,
+    width: int,
+    offsets: Pointer,
+    blocks: Shape,
+    context: int,
+    spins: int,
+    levels: int,
+    tables: Pointer,
+    sigma: float,
+    taper: Pointer,
+    volume: Pointer,
+    groups: Pointer,
+    top: Pointer,
+    bottom: Pointer,
 ) -> None:
     pitch, cell = (blocks[1] * SIDE + 1) * SIDE, 1 << levels
     own = blocks[0] - 2 * context, blocks[1] - 2 * context
@@ -98,19 +137,46 @@ def filter_volume(
                 store(volume + (y * pitch + x * AREA), interleave(row), SIDE)
         corner = volume + first * (pitch + SIDE)
         for level in range(levels):
-            _analyse(c, corner, rows >> level + 1, columns >> level + 1, pitch << level, level, tables + level * 3 * SIDE)
+            _analyse(
+                c,
+                corner,
+                rows >> level + 1,
+                columns >> level + 1,
+                pitch << level,
+                level,
+                tables + level * 3 * SIDE,
+            )
         for level in range(levels - 1, -1, -1):
-            _synthesise(c, corner, rows >> level + 1, columns >> level + 1, pitch << level, level, tables + level * 3 * SIDE)
+            _synthesise(
+                c,
+                corner,
+                rows >> level + 1,
+                columns >> level + 1,
+                pitch << level,
+                level,
+                tables + level * 3 * SIDE,
+            )
         for n in range(own[0] * own[1]):
             y, x = n // own[1] + context, n % own[1] + context
             group = groups + n * SIDE * AREA
             _collect(c, volume + (y * SIDE * pitch + x * AREA), pitch, spin, spins, group)
             if spin == spins - 1:
-                _aggregate(c, group, offsets + (y * blocks[1] + x) * 2 * SIDE, width, sigma, taper, top, bottom)
+                _aggregate(
+                    c,
+                    group,
+                    offsets + (y * blocks[1] + x) * 2 * SIDE,
+                    width,
+                    sigma,
+                    taper,
+                    top,
+                    bottom,
+                )
 
 
 @inline
-def _analyse(c: Constants, volume: Pointer, rows: int, columns: int, down: int, level: int, table: Pointer) -> None:
+def _analyse(
+    c: Constants, volume: Pointer, rows: int, columns: int, down: int, level: int, table: Pointer
+) -> None:
     """One level and its thresholds, in one sweep: later stages trail the first by a few rows."""
     right = SIDE << level
     sums, rest = load(table + SIDE, c.pixel, 0), load(table + 2 * SIDE, c.pixel, 0)
@@ -131,7 +197,9 @@ def _analyse(c: Constants, volume: Pointer, rows: int, columns: int, down: int, 
 
 
 @inline
-def _synthesise(c: Constants, volume: Pointer, rows: int, columns: int, down: int, level: int, table: Pointer) -> None:
+def _synthesise(
+    c: Constants, volume: Pointer, rows: int, columns: int, down: int, level: int, table: Pointer
+) -> None:
     right = SIDE << level
     for y in range(rows + 2):
         row = volume + 2 * y * down
@@ -143,25 +211,41 @@ def _synthesise(c: Constants, volume: Pointer, rows: int, columns: int, down: in
 
 
 @inline
-def _haar(c: Constants, row: Pointer, count: int, right: int, down: int, level: int, signs: Pointer, scale: float) -> None:
+def _haar(
+    c: Constants,
+    row: Pointer,
+    count: int,
+    right: int,
+    down: int,
+    level: int,
+    signs: Pointer,
+    scale: float,
+) -> None:
     """Sums and differences along all three axes, for a row of 2×2 cells. Eight times its own inverse."""
     sign = load(signs, c.pixel, 0)
     for x in range(count):
         at = row + 2 * x * right
-        upper, lower = mix(load(at, c.pair, right), c.haar), mix(load(at + down, c.pair, right), c.haar)
+        upper, lower = (
+            mix(load(at, c.pair, right), c.haar),
+            mix(load(at + down, c.pair, right), c.haar),
+        )
         sums, differences = (upper + lower) * scale, (upper - lower) * scale
         store(at, fma(sums, sign, swap_lanes(sums, level)), right)
         store(at + down, fma(differences, sign, swap_lanes(differences, level)), right)
 
 
 @inline
-def _lift(c: Constants, row: Pointer, count: int, right: int, across: int, along: int, sign: float) -> None:
+def _lift(
+    c: Constants, row: Pointer, count: int, right: int, across: int, along: int, sign: float
+) -> None:
     """The lifting step ``along`` one axis, for both lines of a row of cells."""
     for x in range(count):
         at = row + 2 * x * right
         near = load(at + 3 * along, c.pair, across) - load(at + -along, c.pair, across)
         far = load(at + 5 * along, c.pair, across) - load(at + -3 * along, c.pair, across)
-        store(at, fma(near, sign * c.near, fma(far, sign * c.far, load(at, c.pair, across))), across)
+        store(
+            at, fma(near, sign * c.near, fma(far, sign * c.far, load(at, c.pair, across))), across
+        )
 
 
 @inline
@@ -171,7 +255,9 @@ def _threshold(c: Constants, at: Pointer, limit: Block) -> None:
 
 
 @inline
-def _collect(c: Constants, block: Pointer, pitch: int, spin: int, spins: int, group: Pointer) -> None:
+def _collect(
+    c: Constants, block: Pointer, pitch: int, spin: int, spins: int, group: Pointer
+) -> None:
     """Add one spin's share to ``group``, which is [member][y][x], with the members rolled back."""
     for y in range(SIDE):
         at = block + y * pitch
@@ -184,13 +270,22 @@ def _collect(c: Constants, block: Pointer, pitch: int, spin: int, spins: int, gr
 
 @inline
 def _aggregate(
-    c: Constants, group: Pointer, members: Pointer, width: int, sigma: float, taper: Pointer, top: Pointer, bottom: Pointer
+    c: Constants,
+    group: Pointer,
+    members: Pointer,
+    width: int,
+    sigma: float,
+    taper: Pointer,
+    top: Pointer,
+    bottom: Pointer,
 ) -> None:
     inside = load(taper + AREA, c.pixel, 0)  # zero where a row's last pixel meets the next row
     for k in range(SIDE):
         patch = load(group + k * AREA, c.square, SIDE)
         steps = magnitude(load(group + (k * AREA + 1), c.square, SIDE) - patch)
-        variation = total(where_less(0, inside, steps, fill(0, c.pixel))) + total(magnitude(mix(patch, c.slope)))
+        variation = total(where_less(0, inside, steps, fill(0, c.pixel))) + total(
+            magnitude(mix(patch, c.slope))
+        )
         weight = load(taper, c.square, SIDE) * (1 / (variation / sigma + 1))
         store_add(top + members[k], patch * weight, width)
         store_add(bottom + members[k], weight, width)
