@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import backends
+from ..backends.operators import holds_no_data
 from ..stages.geometry import Shape
 from ..stages.threshold import set_number
 from . import inputs
@@ -228,6 +229,8 @@ class Denoiser(nn.Module):
         del noisy
         assert y is not None
         y = (channels.inverse(y) / scale).add_(offset)
+        if y.is_cpu and not holds_no_data(y) and sigma.all():  # where asking stalls nothing
+            return y
         return torch.where((sigma == 0).view(*sigma.shape, *(1,) * self.ndim), x, y)
 
 

@@ -12,9 +12,23 @@ from .base import Denoiser
 from .inputs import Sigma
 from .profiles import HardStep, LearnedStep, Profile, WienerStep
 
-DEFAULT = Profile(HardStep(patch_transform="bior1.5"), WienerStep(group_size=32))
-FAST = Profile(HardStep(patch_transform="bior1.5", step=5), WienerStep(step=5))
-BEST = Profile(FAST.first, LearnedStep(weights="second"), LearnedStep(weights="third"))
+# Tuned on the Kodak photographs. Windows of 32 and 47 offsets fill whole vector registers, and
+# the shift keeps the second step's references off those of the first.
+_FIRST = HardStep(
+    patch_transform="bior1.5", search_radius=16, even_window=True, threshold=2.8, kaiser_beta=2.5
+)
+DEFAULT = Profile(
+    _FIRST,
+    WienerStep(patch_size=7, step=4, search_radius=23, group_size=32, guide_mix=0.2, shifts=(1,)),
+)
+FAST = Profile(
+    _FIRST, WienerStep(step=5, search_radius=16, even_window=True, guide_mix=0.2, shifts=(2,))
+).replace(first={"step": 5})
+BEST = Profile(
+    _FIRST,
+    LearnedStep(weights="second", search_radius=23, shifts=(1,)),
+    LearnedStep(weights="third", search_radius=23, shifts=(2,)),
+)
 PAPER = Profile(
     HardStep(
         patch_transform="bior1.5",

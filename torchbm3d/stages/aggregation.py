@@ -56,9 +56,7 @@ class Aggregator(Stage):
 
     def taper_along(self, size: int) -> np.ndarray:
         """The window along one axis."""
-        if self.window == "sine":
-            return np.sin(np.pi * (np.arange(size) + 0.5) / size)
-        return np.kaiser(size, self.kaiser_beta if self.window == "kaiser" else 0)
+        return _taper(self.window, self.kaiser_beta, size)
 
     def forward(
         self,
@@ -112,6 +110,13 @@ class Aggregator(Stage):
         share = (member / (member.sum(-1, keepdim=True) * groups.shape[-1]))[..., None]
         centred = groups - (groups * share).sum((-2, -1), keepdim=True)
         return ((centred.square() * share).sum((-2, -1)) + 1e-4).rsqrt()[..., None]
+
+
+@functools.cache
+def _taper(window: Window, beta: float, size: int) -> np.ndarray:
+    if window == "sine":
+        return np.sin(np.pi * (np.arange(size) + 0.5) / size)
+    return np.kaiser(size, beta if window == "kaiser" else 0)
 
 
 def fold(patches: Tensor, patch_size: Shape, shape: Shape) -> Tensor:

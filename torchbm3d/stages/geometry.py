@@ -84,8 +84,9 @@ def mirror(x: Tensor, before: Shape, size: Shape) -> Tensor:
         if total == extent:
             continue
         rest = total - lead - extent
-        if lead == 0 and rest <= extent:
-            x = torch.cat([x, x.narrow(axis, extent - rest, rest).flip(axis)], axis)
+        if max(lead, rest) <= extent:
+            ends = x.narrow(axis, 0, lead), x.narrow(axis, extent - rest, rest)
+            x = torch.cat([ends[0].flip(axis), x, ends[1].flip(axis)], axis)
         else:
             index = torch.arange(-lead, total - lead, device=x.device) % (2 * extent)
             x = x.index_select(axis, torch.minimum(index, 2 * extent - 1 - index))

@@ -1,5 +1,6 @@
 """The compiled CPU path: vector kernels that work tile by tile on a few threads."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -19,7 +20,6 @@ from .threads import Workspace, in_order
 from .volume import VolumeFilter
 
 Tile = tuple[int, tuple[range, ...]]  # a sample, and references of its grid
-Sums = tuple[np.ndarray, np.ndarray]
 
 
 def match_obstacle(step: Step, device: torch.device, dtype: torch.dtype) -> str | None:
@@ -91,36 +91,31 @@ def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor
     layout, shape = step.layout, tuple(inputs.noisy.shape[2:])
     grid, matched = layout.full_grid(shape), inputs.sigma[:, : inputs.guide.shape[1]]
     _check(layout, inputs.guide, matched, grid)
-    work: Callable[[Tile, Workspace], Sums]
+    locate = functools.cache(lambda references: step.locate(references, grid.shape, shape))
+    work: Callable[[Tile, Workspace], np.ndarray]
     if isinstance(step, VolumeStep):
-        position = match(layout, inputs.guide, matched, grid, inputs.level)[0].unflatten(
-            1, grid.shape
-        )
-        volume, size = VolumeFilter(step, inputs, position.numpy()), (17, 17)
+        position = match(layout, inputs.guide, matched, grid, inputs.level)[0]
+        volume = VolumeFilter(step, inputs, position.unflatten(1, grid.shape).numpy())
+        size: Shape = (17, 17)
 
-        def work(tile: Tile, space: Workspace) -> Sums:
-            return volume(*tile, tuple(step.locate(tile[1], grid.shape, shape)[0]), space)
+        def work(tile: Tile, space: Workspace) -> np.ndarray:
+            return volume(*tile, locate(tile[1])[0], space)
     else:
-        find, groups = (
-            TileMatcher(layout, inputs.guide, matched, inputs.level),
-            TileFilter(step, inputs),
-        )
-        size = _tile_shape(layout)
+        find = TileMatcher(layout, inputs.guide, matched, inputs.level)
+        groups, size = TileFilter(step, inputs), _tile_shape(layout)
 
-        def work(tile: Tile, space: Workspace) -> Sums:
-            area, within, _ = step.locate(tile[1], grid.shape, shape)
+        def work(tile: Tile, space: Workspace) -> np.ndarray:
+            area, within, _ = locate(tile[1])
             matches = find(tile[0], _part(grid, tile[1], layout.step), space)
-            return groups(tile[0], tuple(area), within, *matches, space)
+            return groups(tile[0], area, within, *matches, space)
 
     phase = tuple(
         a // s for a, s in zip(execution.origin or (0,) * len(shape), layout.step, strict=True)
     )
     jobs = _tiles(len(inputs.noisy), grid.shape, size, phase)
-    sums = [np.zeros(inputs.noisy.shape, f"f{inputs.noisy.element_size()}") for _ in range(2)]
-    for (sample, references), parts in zip(jobs, in_order(work, jobs), strict=True):
-        at = (sample, slice(None), *step.locate(references, grid.shape, shape)[0])
-        for whole, part in zip(sums, parts, strict=True):
-            whole[at] += part
+    sums = np.zeros((2, *inputs.noisy.shape), f"f{inputs.noisy.element_size()}")
+    for (sample, references), part in zip(jobs, in_order(work, jobs), strict=True):
+        sums[:, sample, :, *locate(references)[0]] += part
         if execution.advance:
             execution.advance(1 / (len(jobs) * len(step.shifts)))
     return torch.from_numpy(sums[0]), torch.from_numpy(sums[1])
@@ -147,6 +142,7 @@ def _tiles(batch: int, count: Shape, size: Shape, phase: Shape | None = None) ->
     return [(sample, references) for sample in range(batch) for references in parts]
 
 
+@functools.lru_cache(256)
 def _part(grid: Grid, references: tuple[range, ...], step: Shape) -> Grid:
     start = tuple(a + r.start * s for a, r, s in zip(grid.start, references, step, strict=True))
     return Grid(start, tuple(map(len, references)))

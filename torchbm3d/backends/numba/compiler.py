@@ -16,9 +16,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import types
+from numba.core import cgutils, ir, types
 from numba.core.imputils import lower_getattr_generic
 from numba.core.pythonapi import NativeValue, unbox
+from numba.core.rewrites import Rewrite, register_rewrite
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -70,8 +71,32 @@ def _field(context: Any, builder: Any, owner: Static, _: Any, name: str) -> Any:
     return context.get_dummy_value()
 
 
+@register_rewrite("before-inference")
+class _Switches(Rewrite):
+    """Turn ``c.flag`` into a constant early, so that a branch not taken is never compiled."""
+
+    def __init__(self, state: Any) -> None:
+        self.constants = next((a.value for a in state.args[:1] if isinstance(a, Static)), {})
+
+    def match(self, _: Any, block: Any, *__: Any) -> bool:
+        self.block = block
+        self.reads = [
+            line
+            for line in (block.find_insts(ir.Assign) if self.constants else ())
+            if getattr(line.value, "op", None) == "getattr"
+            and line.value.value.name == "c"
+            and isinstance(self.constants.get(line.value.attr), bool)
+        ]
+        return bool(self.reads)
+
+    def apply(self) -> Any:
+        for line in self.reads:
+            line.value = ir.Const(self.constants[line.value.attr], line.loc)
+        return self.block
+
+
 class Address(types.CPointer):
-    """A pointer that Python passes as an integer."""
+    """A pointer to the data of the NumPy array that Python passes."""
 
 
 register_model(Static)(models.OpaqueModel)
@@ -81,8 +106,11 @@ unbox(Static)(lambda _, value, c: NativeValue(c.context.get_dummy_value()))
 
 @unbox(Address)
 def _unbox_address(kind: Address, value: Any, c: Any) -> NativeValue:
-    pointer = c.pyapi.long_as_voidptr(value)
-    return NativeValue(c.builder.bitcast(pointer, c.context.get_value_type(kind)))
+    # PyArray_DATA: the first field after the object's header.
+    field = c.context.get_value_type(kind).as_pointer()
+    return NativeValue(
+        c.builder.load(cgutils.pointer_add(c.builder, value, object.__basicsize__, field))
+    )
 
 
 def _type_advance(_: Any) -> Any:
@@ -123,7 +151,7 @@ class Kernel:
             self.compiled = _compile(
                 self.function, tuple(map(_type_of, arguments)), Static.of(self.constants)
             )
-        self.compiled(None, *[a.ctypes.data if type(a) is np.ndarray else a for a in arguments])
+        self.compiled(None, *arguments)
 
 
 def _type_of(argument: Any) -> Any:

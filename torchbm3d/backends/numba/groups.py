@@ -42,9 +42,10 @@ from .simd import (
     total,
     where_less,
 )
-from .threads import SLACK, Workspace
+from .threads import INDEX, SLACK, Workspace
 
 FLOOR = CoefficientVariance.FLOOR
+GAP = 80  # between the spectra, so that they fall into different cache sets
 
 
 class TileFilter:
@@ -75,6 +76,7 @@ class TileFilter:
             dtype.itemsize,
         )
         self.levels = self._levels(rule, inputs.sigma.detach())
+        self.plan = functools.cache(self._plan)  # the samples of a batch share their tiles
         self.extra, self.reach = np.zeros(0, dtype), (0, 0)
         if rule == "learned":
             self.extra = learned.pack(step.shrink, dtype)
@@ -97,11 +99,17 @@ class TileFilter:
             return np.ascontiguousarray(sigma.numpy())
         with torch.no_grad():
             level = shrink.noise_power(sigma) if rule == "wiener" else shrink.limit(sigma).square()
-        shape = (*sigma.shape[:2], c["members"], c["patch_a"] * c["cells"])
-        lines = self._as_lines(np.broadcast_to(level.numpy(), shape), 1.0)
+        level = level.numpy()
+        lines = self._as_lines(
+            np.broadcast_to(level, (*level.shape[:3], c["patch_a"] * c["cells"])), 1.0
+        )
+        table = np.empty(
+            (*sigma.shape[:2], c["cells"], c["parts"], c["members"], c["line"]), level.dtype
+        )
+        table[...] = lines.swapaxes(2, 3)[:, :, :, None]
         if shrink.keep_dc:
-            lines[:, :, 0, 0, 0] = 0 if rule == "wiener" else -1
-        return np.ascontiguousarray(lines.swapaxes(2, 3)[:, :, :, None].repeat(c["parts"], 3))
+            table[:, :, 0, :, 0, 0] = 0 if rule == "wiener" else -1
+        return table
 
     def _covariance(self, variance: CoefficientVariance) -> np.ndarray:
         """The group's basis with each entry filling a vector, then the covariance at each lag."""
@@ -114,51 +122,57 @@ class TileFilter:
     def __call__(
         self,
         sample: int,
-        area: tuple[slice, ...],
+        area: list[slice],
         grid: Grid,
         chosen: np.ndarray,
         size: np.ndarray,
         space: Workspace,
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> np.ndarray:
         """The numerator and the denominator over ``area``, in which ``grid`` lies."""
-        layout, c, dtype = self.step.layout, self.kernel.constants, self.noisy.dtype
         at = (sample, slice(None), *area)
         noisy = space.copy("noisy", self.noisy[at])
         pilot = noisy if self.pilot is None else space.copy("pilot", self.pilot[at])
-        shape, pixels = three(noisy.shape[1:]), noisy[0].size
-        pitch = (shape[1] * shape[2], shape[2], 1)
-        window, radius = three(layout.window), three(layout.search_radius, 0)
-        lead = (c["patch_a"] + 1) * pitch[0]
-        top, bottom = np.zeros((2, len(noisy), lead + pixels + SLACK), dtype)[..., lead:]
-        # A quarter of a page between the tables keeps their loads and stores from aliasing.
-        part = -(-(pixels + SLACK) * c["line"] // 1024) * 1024 + 256
+        settings, scratch, lead = self.plan(noisy.shape, grid)
+        end = lead + noisy[0].size
+        sums = np.zeros((2, len(noisy), end + SLACK), noisy.dtype)[..., lead:]
+        buffers = [space.take(*buffer) for buffer in scratch]
         self.kernel(
-            noisy,
-            pilot,
-            len(noisy),
+            noisy, pilot, chosen, size, self.levels[sample], *settings, *buffers, *sums, end + SLACK
+        )
+        return sums[..., :-SLACK].reshape(2, *noisy.shape)
+
+    def _plan(self, area: Shape, grid: Grid) -> tuple[tuple[Any, ...], list[Any], int]:
+        """A tile's settings and scratch buffers, and the zeros that must precede its sums."""
+        layout, c, dtype = self.step.layout, self.kernel.constants, self.noisy.dtype
+        shape, window, radius = (
+            three(area[1:]),
+            three(layout.window),
+            three(layout.search_radius, 0),
+        )
+        pitch = (shape[1] * shape[2], shape[2], 1)
+        # A quarter of a page between the tables keeps their loads and stores from aliasing.
+        part = -(-(math.prod(shape) + SLACK) * c["line"] // 1024) * 1024 + 256
+        settings = (
+            self.levels[0, 0].size,
+            area[0],
             shape,
             three(grid.start, 0),
             three(grid.shape),
             three(layout.step),
             radius[0],
             window[2],
-            chosen,
-            size,
             _shifts(window, radius, pitch),
-            self.levels[sample],
-            self.levels[sample, 0].size,
             self.tapers,
             self.extra,
             self.reach,
-            space.take("lines", dtype, 3 * c["parts"], part),
             part,
-            space.take("spectra", dtype, 8, c["coefficients"] + 80),
-            space.take("offsets", np.int32, 4 * c["members"]),
-            top,
-            bottom,
-            lead + pixels + SLACK,
         )
-        return top[:, :pixels].reshape(noisy.shape), bottom[:, :pixels].reshape(noisy.shape)
+        scratch = [
+            ("lines", dtype, 3 * c["parts"], part),
+            ("spectra", dtype, 8, c["coefficients"] + GAP),
+            ("offsets", INDEX, 4 * c["members"]),
+        ]
+        return settings, scratch, c["patch_a"] * pitch[0]
 
 
 @functools.lru_cache(256)
@@ -216,6 +230,7 @@ def _kernel(
         patch_x=patch[2],
         members=members,
         parts=parts,
+        complex=parts == 2,
         width=width,
         line=line,
         run=run,
@@ -252,6 +267,10 @@ def filter_tile(
     c: Constants,
     noisy: Pointer,
     pilot: Pointer,
+    chosen: Pointer,
+    size: Pointer,
+    levels: Pointer,
+    stride: int,
     channels: int,
     shape: Shape,
     start: Shape,
@@ -259,16 +278,12 @@ def filter_tile(
     step: Shape,
     radius: int,
     window: int,
-    chosen: Pointer,
-    size: Pointer,
     shifts: Pointer,
-    levels: Pointer,
-    stride: int,
     tapers: Pointer,
     extra: Pointer,
     reach: Shape,
-    lines: Pointer,
     part: int,
+    lines: Pointer,
     spectra: Pointer,
     offsets: Pointer,
     top: Pointer,
@@ -278,8 +293,8 @@ def filter_tile(
     pitch = shape[1] * shape[2]
     pixels, places = shape[0] * pitch, shape[0] - c.patch_a + 1
     guides, sums = lines + c.parts * part, lines + 2 * c.parts * part
-    guide = spectra + (c.coefficients + 80)
-    spare = guide + (c.coefficients + 80)
+    guide = spectra + (c.coefficients + GAP)
+    spare = guide + (c.coefficients + GAP)
     for channel in range(channels):
         ready = done = 0
         weights = bottom + channel * plane
@@ -300,7 +315,7 @@ def filter_tile(
                 members = size[n] if c.cut else c.members
                 for k in range(c.members):
                     offsets[k] = (corner + shifts[group[k]]) * c.line
-                    if c.parts == 2:
+                    if c.complex:
                         offsets[c.members + k] = offsets[k] + part
                 for image in range(1 + c.guided):
                     _along_group(

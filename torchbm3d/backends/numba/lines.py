@@ -16,7 +16,7 @@ def to_lines(
     for at in range(first, end, c.width):
         column = load(image + at, c.column, pitch)
         store(lines + at * c.line, interleave(mix(column, c.line_analysis)), c.width)
-        if c.parts == 2:
+        if c.complex:
             store(
                 lines + (at * c.line + part), interleave(mix(column, c.line_analysis_imag)), c.width
             )
@@ -28,7 +28,7 @@ def from_lines(
 ) -> None:
     for at in range(first, end, c.width):
         column = mix(deinterleave(load(lines + at * c.line, c.lines, c.width)), c.line_synthesis)
-        if c.parts == 2:
+        if c.complex:
             imaginary = deinterleave(load(lines + (at * c.line + part), c.lines, c.width))
             column -= mix(imaginary, c.line_synthesis_imag)
         store_add(image + at, column, pitch)

@@ -7,7 +7,7 @@ by all the references that overlap it. Data is seen as (A, M, X); an image is (H
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,13 +18,24 @@ from ...stages.matching import STRONG_NOISE
 from . import selection
 from .compiler import Constants, Kernel, Pointer, inline
 from .selection import select
-from .simd import VECTOR_BYTES, Block, Form, fill, fma, load, push, root, store, sum_rows
-from .threads import SLACK, Workspace
+from .simd import VECTOR_BYTES, Form, add_squares, fill, fma, load, push, root, store, sum_rows
+from .threads import INDEX, SLACK, Workspace
 
 
 def three(values: Shape, middle: int = 1) -> Shape:
     """Per-axis values as (A, M, X)."""
     return tuple(values) if len(values) == 3 else (values[0], middle, values[1])
+
+
+class _Plan(NamedTuple):
+    """How to run one tile: which pixels go where in its padded copy, and the kernel's arguments."""
+
+    source: tuple[Any, ...]
+    target: tuple[Any, ...]
+    shape: Shape
+    kernel: Kernel
+    settings: tuple[Any, ...]
+    scratch: list[Any]
 
 
 class TileMatcher:
@@ -43,88 +54,84 @@ class TileMatcher:
         self.flat = [0.0] * len(guide)
         if isinstance(matcher, AngularMatcher):
             self.flat = matcher.flatness(self.sigma).tolist()
+        self.variance = np.square(self.sigma.numpy()).sum(1)
+        self.penalty = None if matcher.penalty is None else matcher.penalty.array.ravel()
+        self.plan = functools.cache(self._plan)  # the samples of a batch share their tiles
 
     def __call__(self, sample: int, grid: Grid, space: Workspace) -> tuple[np.ndarray, np.ndarray]:
         """Each member's index in its search window, (N, K), and each group's size, (N,)."""
-        matcher, dtype = self.matcher, self.guide.dtype
-        guide, patch = self._surroundings(sample, grid, space)
-        count, window = three(grid.shape), self.window
-        pitch = tuple(stride // dtype.itemsize for stride in guide.strides[:3])
-        planes = _planes(len(guide), patch[1], pitch)
+        dtype, strong = self.guide.dtype, self.strong[sample]
+        plan = self.plan(grid, strong)
+        known = self.guide[sample][plan.source]
+        if strong:
+            image, sigma = torch.from_numpy(known)[None], self.sigma[sample, None]
+            known = self.matcher.prefiltered(image, sigma)[0].numpy()
+        guide = space.take("guide", dtype, *plan.shape)
+        if guide.shape != known.shape:
+            guide.fill(np.inf)  # which no candidate outside the image survives
+        guide[plan.target] = known
+        scratch = [space.take(*buffer) for buffer in plan.scratch]
+        if self.penalty is not None:
+            scratch[0][:] = self.penalty * self.variance[sample]
+        plan.kernel(guide, *plan.settings, self.cutoff[sample], self.flat[sample], *scratch)
+        return scratch[-2], scratch[-1]
+
+    def _plan(self, grid: Grid, strong: bool) -> _Plan:
+        matcher, dtype, channels = self.matcher, self.guide.dtype, self.guide.shape[1]
+        patch, members = matcher.patch_size, matcher.group_size
+        # Thresholded patches do not overlap consistently, so each becomes one deep pixel.
+        if strong:
+            channels, patch = channels * math.prod(patch), (1,) * len(patch)
+        source, target, extent = [], [], []
+        for axis, first in enumerate(grid.start):
+            low, size = first - matcher.search_radius[axis], matcher.patch_size[axis]
+            span = grid.shape[axis] * matcher.step[axis] + matcher.window[axis] + size - 2
+            end = min(low + span, self.guide.shape[2 + axis])
+            source.append(slice(max(low, 0), end))
+            target.append(slice(max(-low, 0), end - low - size + patch[axis]))
+            extent.append(span)
+
+        count, window, shape = three(grid.shape), self.window, three(tuple(extent))
+        pitch = (math.prod(shape), shape[1] * shape[2], shape[2])
+        planes = np.add.outer(np.arange(channels) * pitch[0], np.arange(three(patch)[1]) * pitch[2])
         kernel = _kernel(
-            patch,
+            three(patch),
             self.step,
             window[2],
-            len(planes) == 1,
-            max(matcher.group_size, 32),
+            planes.size == 1,
+            max(members, 16),
             self.angular,
-            matcher.penalty is not None,
+            self.penalty is not None,
             dtype.itemsize,
         )
         c, offsets = kernel.constants, math.prod(window)
         # An odd number of cache lines apart, the references' rows do not compete for cache sets.
-        row = (offsets + c["bins"] + c["lanes"]) // 16 * 16 + 16 | 16
-        penalty = space.take("penalty", dtype, offsets)
-        if matcher.penalty is not None:
-            variance = np.square(self.sigma[sample].numpy()).sum()
-            penalty[:] = matcher.penalty.array.ravel() * variance
-        chosen = space.take("chosen", np.int32, math.prod(count), matcher.group_size)
-        size = space.take("size", np.int32, len(chosen))
+        row = (offsets + c["padding"].lanes) // 16 * 16 + 16 | 16
         sweeps = window[0] * window[1] * -(-window[2] // c["lanes"])
-        kernel(
-            guide,
+        inside = (target[0].start, target[0].stop)
+        settings = (
             pitch,
-            len(guide),
+            inside,
+            channels,
             planes,
-            len(planes),
+            planes.size,
             count,
             window,
             self.radius,
-            matcher.group_size,
-            self.cutoff[sample],
-            self.flat[sample],
-            penalty,
-            space.take("moments", dtype, (len(guide) + 2) * (pitch[0] + SLACK) * self.angular),
-            space.take("ring", dtype, sweeps * count[2] * c["lag_a"] * c["lanes"]),
-            space.take("distance", dtype, count[2], row),
+            members,
             row,
-            space.take("keys", dtype, 2 * row),
-            space.take("index", np.int32, 3 * row),
-            chosen,
-            size,
         )
-        return chosen, size
-
-    def _surroundings(self, sample: int, grid: Grid, space: Workspace) -> tuple[np.ndarray, Shape]:
-        """All that the tile's windows cover, infinite outside the image; and the patch size."""
-        matcher, image = self.matcher, self.guide[sample]
-        patch = matcher.patch_size
-        source: list[Any] = [slice(None)]
-        lead, extent = [], []
-        for axis, first in enumerate(grid.start):
-            low = first - matcher.search_radius[axis]
-            span = grid.shape[axis] * matcher.step[axis] + matcher.window[axis] + patch[axis] - 2
-            source.append(slice(max(low, 0), low + span))
-            lead.append(max(-low, 0))
-            extent.append(span)
-        known = image[tuple(source)]
-        if self.strong[sample]:
-            # Thresholded patches do not overlap consistently, so each becomes one deep pixel.
-            known = matcher.prefiltered(torch.from_numpy(known)[None], self.sigma[sample, None])[
-                0
-            ].numpy()
-            patch = (1,) * len(patch)
-        guide = space.take("guide", image.dtype, len(known), *extent)
-        if guide.shape != known.shape:
-            guide.fill(np.inf)
-        guide[(..., *(slice(a, a + n) for a, n in zip(lead, known.shape[1:], strict=True)))] = known
-        return guide.reshape(len(guide), *three(tuple(extent))), three(patch)
-
-
-@functools.lru_cache(256)
-def _planes(channels: int, depth: int, pitch: Shape) -> np.ndarray:
-    """The offsets of the (A, X) planes that a patch spans."""
-    return np.add.outer(np.arange(channels) * pitch[0], np.arange(depth) * pitch[2]).ravel()
+        scratch = [
+            ("penalty", dtype, offsets),
+            ("moments", dtype, (channels + 1) * (pitch[0] + SLACK) * self.angular),
+            ("ring", dtype, sweeps * count[2] * c["lag_a"] * c["lanes"]),
+            ("distance", dtype, count[2], row),
+            ("keys", dtype, 2 * row),
+            ("index", INDEX, 3 * row),
+            ("chosen", INDEX, math.prod(count), members),
+            ("size", INDEX, math.prod(count)),
+        ]
+        return _Plan((..., *source), (..., *target), (channels, *extent), kernel, settings, scratch)
 
 
 @functools.cache
@@ -139,11 +146,14 @@ def _kernel(
     itemsize: int,
 ) -> Kernel:
     lanes = VECTOR_BYTES // itemsize
-    if VECTOR_BYTES == 64 and width <= 3 * lanes:  # with 32 registers, a whole row fits at once
-        lanes *= -(-width // lanes)
+    if VECTOR_BYTES == 64 and -(-width // lanes) % 2 == 0:  # 32 registers hold two vectors' sums
+        lanes *= 2
     # A patch is `lag` whole cells, and the head of one more.
     lag = [(p - 1) // s for p, s in zip(patch, step, strict=True)]
     head = [p - n * s for p, n, s in zip(patch, lag, step, strict=True)]
+    rows, columns = (
+        {"h": range(head[i]), "t": range(head[i], step[i] if lag[i] else 0)} for i in (0, 2)
+    )
     return Kernel(
         match_tile,
         **{
@@ -151,6 +161,7 @@ def _kernel(
             for name, values in {"patch": patch, "step": step, "lag": lag, "head": head}.items()
             for i, axis in enumerate("amx")
         },
+        **{a + x: (rows[a], columns[x]) for a in "ht" for x in "ht"},
         single=single,
         angular=angular,
         biased=biased,
@@ -166,6 +177,7 @@ def match_tile(
     c: Constants,
     guide: Pointer,
     pitch: Shape,
+    inside: Shape,
     channels: int,
     planes: Pointer,
     depth: int,
@@ -173,13 +185,13 @@ def match_tile(
     window: Shape,
     radius: Shape,
     members: int,
+    row: int,
     cutoff: float,
     flat: float,
     penalty: Pointer,
     moments: Pointer,
     ring: Pointer,
     distance: Pointer,
-    row: int,
     keys: Pointer,
     index: Pointer,
     chosen: Pointer,
@@ -194,25 +206,30 @@ def match_tile(
         for cell in range(count[0] + c.lag_a):
             corner = cell * c.step_a * pitch[1] + m * c.step_m * pitch[2]
             sums = ring
-            for line in range(window[0] * window[1]):
-                shift = line // window[1] * pitch[1] + line % window[1] * pitch[2]
-                for dx in range(0, window[2], c.lanes):
-                    # Spare lanes spill into the next line of the window, which overwrites them.
-                    at = line * window[2] + dx
-                    _sweep(
-                        c,
-                        guide + (corner + centre),
-                        guide + (corner + shift + dx),
-                        pitch[1],
-                        planes,
-                        depth,
-                        count[2],
-                        sums,
-                        penalty + at,
-                        distance + at,
-                        row,
-                    )
-                    sums += count[2] * c.lag_a * c.lanes
+            for da in range(window[0]):
+                known = inside[0] <= cell * c.step_a + da < inside[1]
+                for dm in range(window[1]):
+                    candidate = guide + (corner + da * pitch[1] + dm * pitch[2])
+                    for dx in range(0, window[2], c.lanes):
+                        # Spare lanes spill into the window's next line, which overwrites them.
+                        at = (da * window[1] + dm) * window[2] + dx
+                        if known:
+                            _sweep(
+                                c,
+                                guide + (corner + centre),
+                                candidate + dx,
+                                pitch[1],
+                                planes,
+                                depth,
+                                count[2],
+                                sums,
+                                penalty + at,
+                                distance + at,
+                                row,
+                            )
+                        else:
+                            _rule_out(c, count[2], sums, distance + at, row)
+                        sums += count[2] * c.lag_a * c.lanes
             a = cell - c.lag_a
             for x in range(count[2] if a >= 0 else 0):
                 if c.angular:
@@ -257,20 +274,15 @@ def _sweep(
     row: int,
 ) -> None:
     """One vector of offsets for a row of cells. Each cell completes one reference's distances."""
-    heads, tails = fill(0, c.before), fill(0, c.before)
+    heads = tails = fill(0, c.before)
     for cell in range(count + c.lag_x):
         # The cell's four parts: head or tail along A, then along X.
-        hh, ht, th, tt = fill(0, c.row), fill(0, c.row), fill(0, c.row), fill(0, c.row)
+        hh = ht = th = tt = fill(-0.0, c.row)  # adding -0.0 compiles to nothing
         for plane in range(1 if c.single else depth):
             at = cell * c.step_x + (0 if c.single else planes[plane])
             r, q = reference + at, candidate + at
-            hh = _squares(c, r, q, pitch, 0, c.head_a, 0, c.head_x, hh)
-            if c.lag_x:
-                ht = _squares(c, r, q, pitch, 0, c.head_a, c.head_x, c.step_x, ht)
-            if c.lag_a:
-                th = _squares(c, r, q, pitch, c.head_a, c.step_a, 0, c.head_x, th)
-            if c.lag_a and c.lag_x:
-                tt = _squares(c, r, q, pitch, c.head_a, c.step_a, c.head_x, c.step_x, tt)
+            hh, ht = add_squares(hh, r, q, pitch, c.hh), add_squares(ht, r, q, pitch, c.ht)
+            th, tt = add_squares(th, r, q, pitch, c.th), add_squares(tt, r, q, pitch, c.tt)
         x = cell - c.lag_x
         if x >= 0:
             head, tail = sum_rows(heads) + hh, sum_rows(tails) + th
@@ -285,22 +297,11 @@ def _sweep(
 
 
 @inline
-def _squares(
-    c: Constants,
-    r: Pointer,
-    q: Pointer,
-    pitch: int,
-    top: int,
-    bottom: int,
-    left: int,
-    right: int,
-    total: Block,
-) -> Block:
-    for a in range(top, bottom):
-        for x in range(left, right):
-            difference = load(q + (a * pitch + x), c.row, 0) - r[a * pitch + x]
-            total = fma(difference, difference, total)
-    return total
+def _rule_out(c: Constants, count: int, ring: Pointer, distance: Pointer, row: int) -> None:
+    """What ``_sweep`` would find outside the image."""
+    for x in range(count):
+        store(ring + x * c.lag_a * c.lanes, fill(np.inf, c.above), c.lanes)
+        store(distance + x * row, fill(np.inf, c.row), 0)
 
 
 @inline

@@ -22,10 +22,11 @@ from .simd import (
 
 def constants(group_size: int, itemsize: int) -> dict[str, object]:
     """What :func:`select` reads from ``c``."""
-    bins = max(64, 2 << (group_size - 1).bit_length())
+    bins = max(32, 2 << (group_size - 1).bit_length())
     return {
         "bins": bins,
         "bin_row": Form(1, bins, itemsize),
+        "padding": Form(1, max(bins, 64), itemsize),
         "word": Form(1, 64, itemsize),
         "keys": Form(1, 32, itemsize),
         "largest": float(np.finfo(f"f{itemsize}").max),
@@ -45,7 +46,7 @@ def select(
     index: Pointer,
 ) -> int:
     """Fill ``chosen``, and return the group's size. Only finite distances are ever chosen."""
-    store(distance + count, fill(np.inf, c.bin_row), 0)
+    store(distance + count, fill(np.inf, c.padding), 0)
     distance[own] = -np.inf
     bound = _bound(c, distance, count, members, keys)
     found = _survivors(c, distance, count, bound, index)
@@ -67,7 +68,8 @@ def select(
 @inline
 def _bound(c: Constants, distance: Pointer, count: int, members: int, minima: Pointer) -> float:
     least = fill(c.largest, c.bin_row)
-    for i in range(0, count, c.bins):
+    # Skipping three skews the bins against the window, or a vertical edge would fill only one.
+    for i in range(0, count, c.bins + 3):
         row = load(distance + i, c.bin_row, 0)
         least = where_less(row, least, row, least)
     store(minima, least, 0)

@@ -7,6 +7,7 @@ broadcasts numbers and single rows. Nothing is reassociated, so results are repr
 
 import functools
 import inspect
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -300,6 +301,16 @@ def load_pieces(e: _Emitter, pointer: Address, form: Form, piece: Form, stride: 
 def fma(e: _Emitter, a: Block, b: Block, c: Block) -> Any:
     """``a * b + c``."""
     return [e.call("fmuladd", *rows) for rows in zip(*map(e.broadcast, (a, b, c)), strict=True)]
+
+
+@_operation()
+def add_squares(e: _Emitter, row: Block, r: Address, q: Address, pitch: Any, pixels: Any) -> Any:
+    """Add ``(q[p + lane] - r[p])²`` for each pixel p of a constant (rows, columns), unrolled."""
+    for y, x in itertools.product(*pixels):
+        at_r, at_q = (e.b.gep(e.step(pointer, pitch, y), [_INDEX(x)]) for pointer in (r, q))
+        difference = e.b.fsub(e.read(at_q), e.splat(e.b.load(at_r)))
+        row = [e.call("fmuladd", difference, difference, row[0])]
+    return row
 
 
 @_operation()

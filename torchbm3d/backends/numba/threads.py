@@ -8,13 +8,13 @@ from typing import TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import DTypeLike
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 # Values after the end of every buffer, which whole-vector loads and stores may run into.
 SLACK = 256
+INDEX = np.dtype(np.int32)
 
 
 class Workspace:
@@ -22,19 +22,18 @@ class Workspace:
 
     def __init__(self) -> None:
         self.buffers: dict[str, np.ndarray] = {}
+        self.arrays: dict[str, np.ndarray] = {}
 
-    def take(self, name: str, dtype: DTypeLike, *shape: int) -> np.ndarray:
+    def take(self, name: str, dtype: np.dtype, *shape: int) -> np.ndarray:
         """An array with arbitrary contents, valid until this name is taken again."""
-        size = (
-            (math.prod(shape) + SLACK) * 8
-            if dtype != np.float32
-            else (math.prod(shape) + SLACK) * 4
-        )
-        buffer = self.buffers.get(name)
-        if buffer is None or len(buffer) < size:
-            raw = np.zeros(size + 64, np.uint8)
-            buffer = self.buffers[name] = raw[-raw.ctypes.data % 64 :]
-        return np.ndarray(shape, dtype, buffer)
+        array = self.arrays.get(name)
+        if array is None or array.shape != shape or array.dtype != dtype:
+            size = (math.prod(shape) + SLACK) * dtype.itemsize
+            if len(self.buffers.get(name, ())) < size:
+                raw = np.zeros(size + 64, np.uint8)
+                self.buffers[name] = raw[-raw.ctypes.data % 64 :]
+            array = self.arrays[name] = np.ndarray(shape, dtype, self.buffers[name])
+        return array
 
     def copy(self, name: str, array: np.ndarray) -> np.ndarray:
         """A contiguous copy."""

@@ -57,8 +57,8 @@ class VolumeFilter:
         self.taper = np.append(step.aggregator.taper.array, lane < SIDE - 1).astype(dtype)
 
     def __call__(
-        self, sample: int, references: tuple[range, ...], area: tuple[slice, ...], space: Workspace
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, sample: int, references: tuple[range, ...], area: list[slice], space: Workspace
+    ) -> np.ndarray:
         """The numerator and the denominator over ``area``, which holds all the tile's members."""
         step, dtype, context = self.step, self.noisy.dtype, self.step.context
         position = self.position[sample]
@@ -70,7 +70,7 @@ class VolumeFilter:
         noisy = space.copy("noisy", self.noisy[(sample, slice(None), *area)])
         offsets = ((position - corner) @ (noisy.shape[2], 1)).astype(np.int32)
         blocks = offsets.shape[:2]
-        top, bottom = np.zeros((2, *noisy.shape), dtype)
+        sums = np.zeros((2, *noisy.shape), dtype)
         for channel, image in enumerate(noisy):
             _kernel(dtype.itemsize)(
                 image,
@@ -85,10 +85,9 @@ class VolumeFilter:
                 self.taper,
                 space.take("volume", dtype, blocks[0] * SIDE, blocks[1] * SIDE + 1, SIDE),
                 space.take("groups", dtype, *map(len, references), SIDE, AREA),
-                top[channel],
-                bottom[channel],
+                *sums[:, channel],
             )
-        return top, bottom
+        return sums
 
 
 @functools.cache
