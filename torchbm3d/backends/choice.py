@@ -114,7 +114,9 @@ def _choose(
     if backend != "auto":
         if no_filter:
             raise ValueError(f"backend {name!r} does not fit this call: {no_filter}; use 'auto'")
-    elif no_match or (name == "triton" and not kernels.passes_self_check(device)):
+    elif no_match or (
+        name == "triton" and not kernels.passes_self_check(step, device, not no_filter)
+    ):
         return Plan()
     return Plan(name, "torch" if no_filter else name)
 

@@ -34,6 +34,27 @@ class Inputs(NamedTuple):
     sigma: Tensor  # (B, C)
     level: Tensor  # (B,)
 
+    def check(self) -> None:
+        """Refuse parts that do not fit each other, before a kernel reads them."""
+        noisy = self.noisy
+        shapes = {
+            "pilot": noisy.shape,
+            "guide": (len(noisy), self.guide.shape[1], *noisy.shape[2:]),
+            "sigma": noisy.shape[:2],
+            "level": noisy.shape[:1],
+        }
+        for name, shape in shapes.items():
+            part = getattr(self, name)
+            if part is not None and (part.shape, part.dtype, part.device) != (
+                shape,
+                noisy.dtype,
+                noisy.device,
+            ):
+                raise ValueError(
+                    f"expected {name} as {tuple(shape)} {noisy.dtype} on {noisy.device}, "
+                    f"got {tuple(part.shape)} {part.dtype} on {part.device}"
+                )
+
 
 @dataclass(frozen=True)
 class Execution:
@@ -160,7 +181,7 @@ class Step(Stage):
         sums = None
         for shift in self.shifts:
             before = (shift,) * len(shape)
-            size = self._covered(tuple(n + shift for n in shape))
+            size = self.covered(tuple(n + shift for n in shape))
             images = [None if x is None else mirror(x, before, size) for x in (noisy, pilot)]
             inputs = self._inputs(images, sigma, level, matched_channels)
             parts = (execution.accumulate or self.accumulate)(inputs, execution)
@@ -247,7 +268,7 @@ class Step(Stage):
         filtering = channels * pixels * (8 * members + 4 * math.prod(layout.step))
         return max(matching, filtering + (0 if self.variance is None else pixels * members**2))
 
-    def _covered(self, shape: Shape) -> Shape:
+    def covered(self, shape: Shape) -> Shape:
         """The least shape from this one up that the grid ends flush with and that fills a group."""
         layout = self.layout
         size = [

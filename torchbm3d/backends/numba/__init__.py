@@ -88,6 +88,7 @@ def match(
 
 def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor, Tensor]:
     """The step's numerator and denominator. Fixed tiles, added in order, fix every bit."""
+    inputs.check()
     layout, shape = step.layout, tuple(inputs.noisy.shape[2:])
     grid, matched = layout.full_grid(shape), inputs.sigma[:, : inputs.guide.shape[1]]
     _check(layout, inputs.guide, matched, grid)
