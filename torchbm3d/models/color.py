@@ -8,7 +8,7 @@ from torch import Tensor
 
 Color = Literal["auto", "opponent", "yuv", "ycbcr", "joint", "independent"]
 
-# Lebrun, section 2.4. Luminance comes first.
+# Lebrun, section 5. Luminance comes first.
 _FORWARD = {
     "opponent": [[1 / 3, 1 / 3, 1 / 3], [0.5, 0.0, -0.5], [0.25, -0.5, 0.25]],
     "yuv": [[0.30, 0.59, 0.11], [-0.15, -0.29, 0.44], [0.61, -0.51, -0.10]],

@@ -1,0 +1,63 @@
+"""Salt-and-pepper noise: find the pixels that were replaced, fill them, then filter."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..models import inputs
+from ..models.inputs import Sigma
+from ..stages.filling import box_sum, fill_gaps
+from .wrapper import Wrapper
+
+# The denoiser's sigma in each round of filling, as a share of the distance from pepper to salt.
+ROUNDS = np.geomspace(0.08, 0.02, 5).tolist()
+
+
+class Impulse(Wrapper):
+    """Denoises an image in which some pixels are stuck at black or white.
+
+    Those pixels are filled from their neighbours and refined by five calls of the denoiser. One
+    more call removes Gaussian noise: that of the call's sigma, the denoiser's, or an estimate.
+
+    Args:
+        denoiser: Any of the models.
+        values: The values of pepper and salt. If not given, 0 and the denoiser's ``data_range``.
+    """
+
+    def __init__(
+        self, denoiser: Callable[..., Tensor], *, values: tuple[float, float] | None = None
+    ) -> None:
+        super().__init__(denoiser)
+        if values is not None and not (len(values) == 2 and values[0] < values[1]):
+            raise ValueError(f"values must be (pepper, salt) with pepper below salt, got {values}")
+        self.values = values
+
+    def forward(self, x: Tensor, sigma: Sigma | None = None) -> Tensor:
+        """The estimate, with the shape and dtype of ``x``."""
+        real, white = self._batched(x), getattr(self.denoiser, "data_range", None)
+        if self.values is None:
+            salt = self._spread(inputs.white_level(white, x.dtype, inputs.extremes(real)))
+            pepper = torch.zeros_like(salt)
+        else:
+            pepper, salt = (
+                self._spread(real.new_full((len(real),), value)) for value in self.values
+            )
+        known = ~(self._stuck(real == pepper) | self._stuck(real == salt))
+        y = fill_gaps(real, known, self.ndim)
+        noise = self._given_sigma(sigma, x, real)
+        if noise is None:
+            # Filled pixels carry almost none of the noise.
+            share = known.flatten(1).to(y.dtype).mean(1).clamp_min(0.1)
+            noise = self._spread(inputs.estimate(y) / share.sqrt())
+        for level in ROUNDS:
+            y = torch.where(
+                known, real, self._denoise(y, torch.maximum(level * (salt - pepper), noise), white)
+            )
+        return inputs.from_real(self._denoise(y, noise, white), x.dtype).reshape(x.shape)
+
+    def _stuck(self, extreme: Tensor) -> Tensor:
+        """The pixels at an extreme value, but for those within a region that is really so."""
+        same = box_sum(extreme.float(), 3, self.ndim)
+        return extreme & (3 * same <= 2 * box_sum(torch.ones_like(same), 3, self.ndim))

@@ -1,0 +1,127 @@
+"""Photon noise plus read noise, by the generalised Anscombe transform."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..models import inputs
+from ..stages.estimation import sample_blocks
+from .wrapper import Wrapper
+
+
+class Camera(NamedTuple):
+    """The noise model's parameters, each (B,) and in the units of the data."""
+
+    gain: Tensor
+    read_sigma: Tensor
+    offset: Tensor
+
+
+class PoissonGaussian(Wrapper):
+    """Denoises ``x = gain * Poisson(photons) + offset + Normal(0, read_sigma²)``.
+
+    The data is transformed to noise of sigma 1, denoised, and taken back by the closed form of the
+    exact unbiased inverse (Mäkitalo and Foi). The result is in the units of ``x``.
+
+    Args:
+        denoiser: Any of the models. Its own sigma is not used.
+        gain: The value of one photon. Fitted for each sample if not given.
+        read_sigma: The Gaussian part. Fitted for each sample if not given.
+        offset: The value of no light.
+    """
+
+    def __init__(
+        self,
+        denoiser: Callable[..., Tensor],
+        *,
+        gain: float | None = None,
+        read_sigma: float | None = None,
+        offset: float = 0.0,
+    ) -> None:
+        super().__init__(denoiser)
+        if gain is not None and not 0 < gain < math.inf:
+            raise ValueError(f"gain must be positive and finite, got {gain}")
+        if read_sigma is not None and not 0 <= read_sigma < math.inf:
+            raise ValueError(f"read_sigma must be finite and not negative, got {read_sigma}")
+        if not math.isfinite(offset):
+            raise ValueError(f"offset must be finite, got {offset}")
+        self.gain, self.read_sigma, self.offset = gain, read_sigma, offset
+
+    def extra_repr(self) -> str:
+        return f"gain={self.gain}, read_sigma={self.read_sigma}, offset={self.offset}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The estimate, with the shape and dtype of ``x``."""
+        real = self._batched(x)
+        gain, read_sigma, offset = map(self._spread, self._camera(real))
+        read = (read_sigma / gain).square()
+        stable = 2 * ((real - offset) / gain + 3 / 8 + read).clamp_min(1e-12).sqrt()
+        d = self._denoise(stable, 1.0).clamp_min(2 * math.sqrt(3 / 8))
+        photons = (
+            d**2 / 4
+            + 1.5**0.5 / (4 * d)
+            - 11 / (8 * d**2)
+            + 5 * 1.5**0.5 / (8 * d**3)
+            - 1 / 8
+            - read
+        )
+        y = photons.clamp_min(0) * gain + offset
+        # Data without noise has no gain to fit.
+        span = inputs.extremes(real)
+        y = torch.where(self._spread(span.low == span.high), real, y)
+        return inputs.from_real(y, x.dtype).reshape(x.shape)
+
+    def fit(self, x: Tensor) -> Camera:
+        """The parameters that a call on ``x`` uses: those given, and the rest fitted.
+
+        Read noise and offset cannot be told apart from one image. Where the fit would need a
+        negative read variance, the offset is raised instead.
+        """
+        return self._camera(self._batched(x))
+
+    def _camera(self, x: Tensor) -> Camera:
+        ones = x.new_ones(len(x))
+        if self.gain is not None and self.read_sigma is not None:
+            return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones)
+        blocks = sample_blocks(x.detach()) - self.offset
+        scale = inputs.extremes(blocks).peak.clamp_min(1e-30)
+        with torch.autocast(x.device.type, enabled=False):
+            gain, floor = _fit_line(
+                blocks / self._spread(scale), None if self.gain is None else self.gain / scale
+            )
+        if self.read_sigma is not None:
+            return Camera(gain * scale, self.read_sigma * ones, self.offset * ones)
+        offset = self.offset + (-floor).clamp_min(0) / gain * scale
+        return Camera(gain * scale, floor.clamp_min(0).sqrt() * scale, offset)
+
+
+def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Variance against mean, (B,) slopes and intercepts, over the blocks that hold only noise."""
+    estimator = inputs.noise_estimator(tuple(blocks.shape[2:]), blocks.device)
+    if not estimator.low:
+        raise ValueError("the image is too small to fit the noise; give gain and read_sigma")
+    texture, variance, _ = estimator.measure(blocks)
+    pixels = blocks.flatten(2)
+    mean = pixels.mean(-1)
+    # Repeated zeros are ordinary at low counts, but repeats of the maximum are saturation.
+    usable = (variance > 0) & ((pixels == pixels.amax((1, 2), True)).sum(-1) <= 1)
+    weight = usable + 1e-12
+    for _ in range(10):
+        share = weight / weight.sum(1, keepdim=True)
+        centre, level = ((share * values).sum(1, keepdim=True) for values in (mean, variance))
+        if slope is None:
+            spread = (share * (mean - centre).square()).sum(1, keepdim=True)
+            gain = (share * (mean - centre) * variance).sum(1, keepdim=True) / spread.clamp_min(
+                1e-20
+            )
+            # Purely Gaussian noise is the limit of a small gain.
+            gain = torch.maximum(gain, level.sqrt() / 300).clamp_min(1e-6)
+        else:
+            gain = slope[:, None]
+        expected = torch.maximum(level + gain * (mean - centre), level / 4).clamp_min(1e-20)
+        flat = usable & (texture < 1.2 * expected)
+        weight = (flat + 1e-6) * (level.clamp_min(1e-20) / expected).square() * (usable + 1e-12)
+    return gain[:, 0], (level - gain * centre)[:, 0]
