@@ -37,25 +37,35 @@ class Impulse(Wrapper):
     def forward(self, x: Tensor, sigma: Sigma | None = None) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
         real, white = self._batched(x), getattr(self.denoiser, "data_range", None)
+        known, contrast = self._detect(real, x.dtype)
+        y, noise = fill_gaps(real, known, self.ndim), self._given_sigma(sigma, x, real)
+        if noise is None:
+            noise = self._spread(self.estimate_sigma(x))
+        for level in ROUNDS:
+            y = torch.where(
+                known, real, self._denoise(y, torch.maximum(level * contrast, noise), white)
+            )
+        return inputs.from_real(self._denoise(y, noise, white), x.dtype).reshape(x.shape)
+
+    def estimate_sigma(self, x: Tensor) -> Tensor:
+        """(B,) the Gaussian noise beneath the impulses."""
+        real = self._batched(x)
+        known, _ = self._detect(real, x.dtype)
+        # Filled pixels carry almost none of the noise.
+        share = known.flatten(1).to(real.dtype).mean(1).clamp_min(0.1)
+        return inputs.estimate(fill_gaps(real, known, self.ndim)) / share.sqrt()
+
+    def _detect(self, real: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Which pixels to trust, and the distance from pepper to salt."""
         if self.values is None:
-            salt = self._spread(inputs.white_level(white, x.dtype, inputs.extremes(real)))
+            white = getattr(self.denoiser, "data_range", None)
+            salt = self._spread(inputs.white_level(white, dtype, inputs.extremes(real)))
             pepper = torch.zeros_like(salt)
         else:
             pepper, salt = (
                 self._spread(real.new_full((len(real),), value)) for value in self.values
             )
-        known = ~(self._stuck(real == pepper) | self._stuck(real == salt))
-        y = fill_gaps(real, known, self.ndim)
-        noise = self._given_sigma(sigma, x, real)
-        if noise is None:
-            # Filled pixels carry almost none of the noise.
-            share = known.flatten(1).to(y.dtype).mean(1).clamp_min(0.1)
-            noise = self._spread(inputs.estimate(y) / share.sqrt())
-        for level in ROUNDS:
-            y = torch.where(
-                known, real, self._denoise(y, torch.maximum(level * (salt - pepper), noise), white)
-            )
-        return inputs.from_real(self._denoise(y, noise, white), x.dtype).reshape(x.shape)
+        return ~(self._stuck(real == pepper) | self._stuck(real == salt)), salt - pepper
 
     def _stuck(self, extreme: Tensor) -> Tensor:
         """The pixels at an extreme value, but for those within a region that is really so."""

@@ -1,0 +1,116 @@
+"""``torchbm3d compare``."""
+
+import csv
+import statistics
+from argparse import Namespace
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from tqdm import tqdm
+
+from .. import metrics
+from ..baselines import DnCNN
+from ..io import protocol
+from ..io.atomic import replacing
+from .console import report, say, timed, usable_device
+from .methods import Method, Noise, build, on_device
+from .pictures import save_grid
+
+DEFAULTS = {"gaussian": ["bm3d", "gbm3d", "gaussian"], "salt-pepper": ["impulse", "median"]}
+
+
+class Row(NamedTuple):
+    file: str
+    noise: str
+    level: float
+    method: str
+    psnr: float
+    ssim: float
+    seconds: float
+
+
+def run(args: Namespace) -> int:
+    device, files = usable_device(args.device), protocol.image_files(args.folder)
+    noises = [Noise("gaussian", s) for s in args.sigma] + [
+        Noise("salt-pepper", a) for a in args.salt_pepper
+    ]
+    pictures = {
+        n: args.output / f"{n.kind}-{n.level:g}.png" for n in noises or [Noise("gaussian", 25)]
+    }
+    for path in (args.output / "results.csv", *pictures.values()):
+        if path.exists() and not args.force:
+            raise FileExistsError(f"{path} exists; use --force to replace it, or another --output")
+    args.output.mkdir(parents=True, exist_ok=True)
+    networks = {
+        f"dncnn {path.name if len(args.dncnn) == 1 else path}": on_device(
+            DnCNN.from_checkpoint(path), device
+        )
+        for path in args.dncnn
+    }
+
+    rows: list[Row] = []
+    broken: set[Path] = set()
+    for noise, picture in pictures.items():
+        methods = {
+            name: build(name, noise, device) for name in args.methods or DEFAULTS[noise.kind]
+        } | networks
+        scored: list[Row] = []
+        for seed, path in enumerate(tqdm(files, picture.stem, leave=False, disable=None)):
+            try:
+                if path not in broken:
+                    scored += _score(path, seed, noise, methods, None if scored else picture)
+            except Exception as error:  # each decoder has its own errors, and the other files go on
+                report(path, error)
+                broken.add(path)
+        if scored:
+            _print_means(noise, scored)
+        rows += scored
+    if rows:
+        _write_csv(args.output / "results.csv", rows, args.force)
+        say(f"wrote results.csv and {len(pictures)} picture(s) to {args.output}")
+    return int(bool(broken))
+
+
+@torch.no_grad()
+def _score(
+    path: Path, seed: int, noise: Noise, methods: dict[str, Method], picture: Path | None
+) -> list[Row]:
+    clean = protocol.load_clean(path)
+    noisy = noise.add(clean, seed)
+    rows, shown = [], {"clean": clean}
+    for name, method in {"noisy": lambda x: x, **methods}.items():
+        if picture:  # the first image also warms up, so that no time includes compilation
+            method(noisy[:, :32, :32])
+        y, seconds = timed(method, noisy)
+        psnr, ssim = protocol.score(y, clean), float(metrics.ssim(y.clamp(0, 1), clean, 1.0))
+        rows.append(Row(path.name, *noise, name, round(psnr, 4), round(ssim, 5), round(seconds, 4)))
+        shown[f"{name}, {psnr:.2f} dB"] = y
+    if picture:
+        save_grid(picture, shown, force=True)  # run() has asked already
+    return rows
+
+
+def _print_means(noise: Noise, rows: list[Row]) -> None:
+    names = list(dict.fromkeys(row.method for row in rows))
+    width = max(20, *map(len, names))
+    say(f"{f'{noise.kind} {noise.level:g}':{width}}     PSNR    SSIM  s/image")
+    for name in names:
+        psnr, ssim, seconds = map(
+            statistics.fmean, zip(*(row[4:] for row in rows if row.method == name), strict=True)
+        )
+        say(f"  {name:{width}} {psnr:6.2f}  {ssim:6.4f}  {seconds:7.3f}")
+
+
+def _write_csv(path: Path, rows: list[Row], force: bool) -> None:
+    # The byte-order mark tells a spreadsheet that this is UTF-8.
+    with (
+        replacing(path, force) as temporary,
+        temporary.open("w", newline="", encoding="utf-8-sig", errors="backslashreplace") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(Row._fields)
+        for row in rows:
+            # The extension keeps a name from being read as a number, the quote as a formula.
+            formula = row.file.lstrip().startswith(("=", "+", "-", "@"))
+            writer.writerow(row._replace(file="'" * formula + row.file))

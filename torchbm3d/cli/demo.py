@@ -1,0 +1,35 @@
+"""``torchbm3d demo``."""
+
+from argparse import Namespace
+
+import torch
+from skimage import data
+
+from ..io import protocol
+from ..models import BM3D
+from .console import say, timed, usable_device
+from .pictures import save_grid
+
+
+def run(args: Namespace) -> int:
+    if args.output.exists() and not args.force:
+        raise FileExistsError(f"{args.output} exists; use --force to replace it")
+    if args.output.suffix.lower() != ".png":
+        raise ValueError(f"--output must end in .png, got {args.output}")
+    device = usable_device(args.device)
+    clean = torch.tensor(data.astronaut()).permute(2, 0, 1) / 255
+    noisy, model = protocol.add_gaussian(clean, 25, seed=0), BM3D(sigma=25).to(device)
+    _, first = timed(model, noisy.to(device))
+    result, seconds = timed(model, noisy.to(device))
+    before, after = protocol.score(noisy, clean), protocol.score(result, clean)
+    say(
+        f"512x512 colour, sigma 25: PSNR {before:.2f} dB -> {after:.2f} dB in {seconds:.2f} s on {device}"
+    )
+    say(f"The first call, which compiles kernels or loads them, took {first:.1f} s.")
+    save_grid(
+        args.output,
+        {"clean": clean, f"noisy, {before:.2f} dB": noisy, f"BM3D, {after:.2f} dB": result},
+        args.force,
+    )
+    say(f"wrote {args.output}")
+    return 0

@@ -1,0 +1,66 @@
+"""The methods that ``compare`` can run, each set up for a known noise."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..baselines import classical
+from ..io import protocol
+from ..models import BM3D
+from ..models.functional import METHODS
+from ..noise import Impulse
+
+Method = Callable[[Tensor], Tensor]
+
+
+class Noise(NamedTuple):
+    """Gaussian noise in 8-bit levels, or a share of salt and pepper."""
+
+    kind: str
+    level: float
+
+    def add(self, x: Tensor, seed: int) -> Tensor:
+        add = protocol.add_gaussian if self.kind == "gaussian" else protocol.add_impulses
+        return add(x, self.level, seed)
+
+    @property
+    def sigma(self) -> float:
+        """The noise's standard deviation in [0, 1]; for impulses, on an average photograph."""
+        return self.level / 255 if self.kind == "gaussian" else (0.3 * self.level) ** 0.5
+
+
+def build(name: str, noise: Noise, device: torch.device | str = "cpu") -> Method:
+    """A method for (C, H, W) in [0, 1]. The classical filters' settings suit the Kodak photographs."""
+    gaussian, sigma = noise.kind == "gaussian", noise.sigma
+    filters: dict[str, Method] = {
+        "mean": functools.partial(classical.mean, size=3 if sigma < 0.15 else 5),
+        "median": functools.partial(
+            classical.median, size=3 if sigma < (0.12 if gaussian else 0.25) else 5
+        ),
+        "l1-tv": functools.partial(
+            classical.l1_tv,
+            weight=min(0.35 + 3 * sigma, 1.0) if gaussian else 0.45 + 0.8 * noise.level,
+        ),
+        "l2-tv": functools.partial(classical.l2_tv, weight=max(1.3 * sigma**1.25, 1e-6)),
+    }
+    if name in filters:
+        return filters[name]
+    model: torch.nn.Module
+    if name == "impulse":
+        model = Impulse(BM3D(sigma if gaussian else 0.0, data_range=1))
+    else:
+        kind, _, variant = name.partition("-")
+        profile = variant if variant in METHODS[kind].profiles else "default"
+        model = METHODS[kind](
+            sigma, profile=profile, wiener=variant != "step1", sigma_units="data", data_range=1
+        )
+    return on_device(model, device)
+
+
+def on_device(model: torch.nn.Module, device: torch.device | str) -> Method:
+    """A model that takes images from the CPU."""
+    model.to(device)
+    return lambda x: model(x.to(device))

@@ -1,0 +1,44 @@
+"""From a file's axes to a model's (B, C, *spatial), and back."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..io import Image
+
+
+def depth_axis(image: Image) -> int | None:
+    """The axis along which the image is a stack: Z, or else the innermost of the others."""
+    stacks = [
+        i for i, axis in enumerate(image.axes) if axis not in "YXSC" and image.pixels.shape[i] > 1
+    ]
+    return next((i for i in stacks if image.axes[i] == "Z"), stacks[-1] if stacks else None)
+
+
+class Samples:
+    """An image's colour samples as channels, and all its other axes as the batch.
+
+    Separate channels (C) are part of the batch: each has its own structure and noise.
+    """
+
+    def __init__(self, image: Image, ndim: int) -> None:
+        pixels, axes = image.pixels, image.axes
+        depth = depth_axis(image) if ndim == 3 else None
+        spatial = sorted(i for i, axis in enumerate(axes) if axis in "YX" or i == depth)
+        colour = [i for i, axis in enumerate(axes) if axis == "S"]
+        batch = [i for i in range(len(axes)) if i not in spatial + colour]
+        self.order = batch + colour + spatial
+        self.shape = [pixels.shape[i] for i in self.order]
+        sizes = [math.prod(pixels.shape[i] for i in part) for part in (batch, colour)]
+        extent = (1, *(pixels.shape[i] for i in spatial))[-ndim:]
+        whole = pixels.transpose(self.order).reshape((*sizes, *extent))
+        self.data, self.alpha = (
+            whole[:, : sizes[1] - image.alpha],
+            whole[:, sizes[1] - image.alpha :],
+        )
+
+    def restore(self, data: Any) -> Any:
+        """Pixels in the file's order again, with the alpha that they had."""
+        whole = np.concatenate([data, self.alpha], 1) if self.alpha.size else data
+        return whole.reshape(self.shape).transpose(np.argsort(self.order).tolist())
