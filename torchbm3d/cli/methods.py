@@ -36,13 +36,16 @@ def build(name: str, noise: Noise, device: torch.device | str = "cpu") -> Method
     """A method for (C, H, W) in [0, 1]. The classical filters' settings suit the Kodak photographs."""
     gaussian, sigma = noise.kind == "gaussian", noise.sigma
     filters: dict[str, Method] = {
-        "mean": functools.partial(classical.mean, size=3 if sigma < 0.15 else 5),
+        "mean": functools.partial(
+            classical.mean, size=3 if sigma < 0.12 else 5 if sigma < 0.25 else 7
+        ),
         "median": functools.partial(
-            classical.median, size=3 if sigma < (0.12 if gaussian else 0.25) else 5
+            classical.median,
+            size=3 if sigma < (0.1 if gaussian else 0.2) else 5 if sigma < 0.3 else 7,
         ),
         "l1-tv": functools.partial(
             classical.l1_tv,
-            weight=min(0.35 + 3 * sigma, 1.0) if gaussian else 0.45 + 0.8 * noise.level,
+            weight=min(0.4 + 2.7 * sigma, 1.1) if gaussian else 0.44 + 0.9 * noise.level,
         ),
         "l2-tv": functools.partial(classical.l2_tv, weight=max(1.3 * sigma**1.25, 1e-6)),
     }

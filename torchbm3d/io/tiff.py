@@ -17,6 +17,7 @@ HOLDS = {
     "TIFF resolution",
     "TIFF orientation",
     "TIFF description",
+    "TIFF metadata",
     "lookup table",
     "photometric interpretation",
     "ImageJ voxel size and settings",
@@ -115,8 +116,11 @@ def _read_metadata(image: Image, file: tifffile.TiffFile, page: Any) -> None:
         image.notes.append(
             "of its OME metadata, the axes, voxel size, time step and channel names are kept"
         )
-    elif page.description and not file.is_shaped:
+    elif page.description and page.description != page.shaped_description:
         image.extras["TIFF description"] = page.description.encode()
+    own = (file.shaped_metadata or [{}])[0]
+    if fields := {k: v for k, v in own.items() if k not in ("shape", "axes", "truncated")}:
+        image.extras["TIFF metadata"] = fields
 
 
 def _ome_settings(xml: str) -> dict[str, Any]:
@@ -143,7 +147,7 @@ def write(path: Path, image: Image) -> None:
         "photometric": "separated"
         if "CMYK colour" in extras
         else extras.get("photometric interpretation", photometric),
-        "metadata": {"axes": axes},
+        "metadata": {**extras.get("TIFF metadata", {}), "axes": axes},
         "iccprofile": extras.get(PROFILE),
         "colormap": extras.get("lookup table"),
         "description": extras.get("TIFF description"),

@@ -105,13 +105,14 @@ class HardStep(_Groups):
         """The stages for ``ndim`` spatial axes and, if correlated, this noise autocovariance."""
         patch = per_axis(self.patch_size, "patch_size", ndim)
         radius = per_axis(self.search_radius, "search_radius", ndim, least=0)
+        window = tuple(slice(2 * r + 1 - self.even_window) for r in radius)
         matcher = self._matcher(
             patch,
             stages.AngularMatcher if self.angular else stages.FFTMatcher,
             max_distance=self.max_distance,
             prefilter=self.prefilter,
             prefilter_transform=self.patch_transform,
-            penalty=None if lags is None else matching_penalty(lags, patch, radius),
+            penalty=None if lags is None else matching_penalty(lags, patch, radius)[window],
         )
         options: dict[str, Any] = {
             "shrinkage": self.shrinkage,

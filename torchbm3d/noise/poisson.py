@@ -11,6 +11,9 @@ from ..models import inputs
 from ..stages.estimation import sample_blocks
 from .wrapper import Wrapper
 
+# A block counts as flat while its low frequencies hold less than this share of the noise expected.
+FLAT = 1.2
+
 
 class Camera(NamedTuple):
     """The noise model's parameters, each (B,) and in the units of the data."""
@@ -24,7 +27,8 @@ class PoissonGaussian(Wrapper):
     """Denoises ``x = gain * Poisson(photons) + offset + Normal(0, read_sigma²)``.
 
     The data is transformed to noise of sigma 1, denoised, and taken back by the closed form of the
-    exact unbiased inverse (Mäkitalo and Foi). The result is in the units of ``x``.
+    exact unbiased inverse (Mäkitalo and Foi). The result is in the units of ``x``, and is scaled
+    by up to 5 % to keep its total light.
 
     Args:
         denoiser: Any of the models. Its own sigma is not used.
@@ -68,7 +72,10 @@ class PoissonGaussian(Wrapper):
             - 1 / 8
             - read
         )
-        y = photons.clamp_min(0) * gain + offset
+        light = photons.clamp_min(0) * gain
+        # A denoiser leans towards the median of skewed noise, which shifts the mean by up to 2 %.
+        measured, found = (self._spread(v.flatten(1).mean(1)) for v in (real - offset, light))
+        y = light * (measured / torch.maximum(found, 1e-6 * gain)).clamp(0.95, 1.05) + offset
         # Data without noise has no gain to fit.
         span = inputs.extremes(real)
         y = torch.where(self._spread(span.low == span.high), real, y)
@@ -122,6 +129,6 @@ def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
         else:
             gain = slope[:, None]
         expected = torch.maximum(level + gain * (mean - centre), level / 4).clamp_min(1e-20)
-        flat = usable & (texture < 1.2 * expected)
+        flat = usable & (texture < FLAT * expected)
         weight = (flat + 1e-6) * (level.clamp_min(1e-20) / expected).square() * (usable + 1e-12)
     return gain[:, 0], (level - gain * centre)[:, 0]

@@ -15,7 +15,8 @@ Callback = Callable[[int, Tensor], object]
 
 # The default schedule, tuned on the Kodak photographs. Sigma falls geometrically from a share of
 # the image's peak to a multiple of the noise, but not below another share of the peak.
-FIRST_SIGMA, LAST_SIGMA, NOISE_MULTIPLE = 0.12, 0.008, 3.0
+FIRST_SIGMA, LAST_SIGMA = 0.16, 0.008
+ADMM_MULTIPLE, RED_MULTIPLE = 4.0, 1.0
 
 
 def pnp_admm(
@@ -61,7 +62,7 @@ def pnp_admm(
 
     def iterates() -> Iterator[Tensor]:
         v, dual = problem.start, torch.zeros_like(problem.start)
-        for level, rho in _schedule(problem, sigma, iterations, weight):
+        for level, rho in _schedule(problem, sigma, iterations, weight, ADMM_MULTIPLE):
             x = problem.data_step(v - dual, rho)
             v = denoiser(x + dual, level)
             dual = dual + x - v
@@ -79,7 +80,7 @@ def red(
     form: Literal["fixed_point", "gradient"] = "fixed_point",
     iterations: int | None = None,
     sigma: Schedule | None = None,
-    weight: float | Tensor = 1.0,
+    weight: float | Tensor = 0.6,
     start: Tensor | None = None,
     tolerance: float | None = None,
     callback: Callback | None = None,
@@ -98,14 +99,14 @@ def red(
 
     def fixed_point() -> Iterator[Tensor]:
         x = problem.start
-        for level, rho in _schedule(problem, sigma, count, weight):
+        for level, rho in _schedule(problem, sigma, count, weight, RED_MULTIPLE):
             x = problem.data_step(denoiser(x, level), rho)
             yield x
 
     def gradient() -> Iterator[Tensor]:
         x = ahead = problem.start
         lipschitz = problem.lipschitz()
-        for k, (level, rho) in enumerate(_schedule(problem, sigma, count, weight)):
+        for k, (level, rho) in enumerate(_schedule(problem, sigma, count, weight, RED_MULTIPLE)):
             slope = problem.normal(ahead) - problem.back + rho * (ahead - denoiser(ahead, level))
             x, previous = ahead - slope / (lipschitz + rho), x
             ahead = x + k / (k + 3) * (x - previous)
@@ -116,7 +117,7 @@ def red(
 
 
 def _schedule(
-    problem: Problem, sigma: Schedule | None, count: int, weight: float | Tensor
+    problem: Problem, sigma: Schedule | None, count: int, weight: float | Tensor, multiple: float
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """The denoiser's sigma and the data step's rho, for each iteration."""
     if not isinstance(weight, Tensor) and not weight > 0:
@@ -124,7 +125,7 @@ def _schedule(
     # Exact data still gets a little slack, which keeps the data step well conditioned.
     noise = torch.maximum(problem.noise, 1e-3 * problem.peak)
     if sigma is None:
-        last = torch.maximum(NOISE_MULTIPLE * noise, LAST_SIGMA * problem.peak)
+        last = torch.maximum(multiple * noise, LAST_SIGMA * problem.peak)
         first = torch.maximum(FIRST_SIGMA * problem.peak, last)
         levels = [last * (first / last) ** (k / max(count - 1, 1)) for k in reversed(range(count))]
     else:

@@ -1,0 +1,113 @@
+"""The kernels against the stages: matching and filtering apart, since near-ties can tip."""
+
+import pytest
+import torch
+from support import PROFILES, noisy, photo
+
+from torchbm3d import BM3D, BM4D
+from torchbm3d.backends import numba, triton
+from torchbm3d.models import HardStep, Profile, WienerStep
+from torchbm3d.stages import Matches
+from torchbm3d.stages.step import Execution, Inputs
+
+GPU = "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def compare(kernels, step, shape, *, sigmas=(20, 45), channels=1, matched=None, device="cpu"):
+    layout, shape = step.layout, step.covered(shape)
+    x = (255 * photo(*shape)).expand(len(sigmas), channels, *shape).to(device)
+    sigma = torch.tensor(sigmas, device=device)[:, None] * torch.linspace(
+        1, 0.8, channels, device=device
+    )
+    z, pilot = noisy(x, 20), noisy(x.flip(-1), 8).flip(-1)
+    inputs = Inputs(z, pilot, pilot[:, :matched], sigma, sigma[:, 0])
+    arguments = inputs.guide, sigma[:, :matched], layout.full_grid(shape), inputs.level
+
+    position, size = kernels.match(layout, *arguments)
+    expected = layout(*arguments)
+    assert (position == expected.position).all(-1).float().mean() > 0.99
+    if expected.size is not None:
+        assert (size == expected.size).float().mean() > 0.99
+
+    same = Matches(position.long(), None if expected.size is None else size.long())
+    expected = step.accumulate(inputs, Execution(match=lambda *_: same, memory_budget=1 << 34))
+    ours = kernels.accumulate(step, inputs, Execution())
+    assert (torch.div(*ours) - torch.div(*expected)).abs().mean() < 2e-3
+    assert (ours[1] / expected[1] - 1).abs().mean() < 1e-4
+
+
+@pytest.mark.parametrize(("kind", "profile"), PROFILES)
+def test_numba_for_every_profile(kind, profile):
+    for step in kind(profile=profile).steps:
+        compare(numba, step, (40, 150) if kind.ndim == 2 else (9, 26, 12), channels=2, matched=1)
+
+
+def test_numba_for_correlated_noise():
+    for step in BM3D(correlation=torch.rand(3, 5)).steps:
+        compare(numba, step, (40, 50))
+
+
+@pytest.mark.parametrize(
+    ("step", "shape"),
+    [
+        (
+            HardStep(
+                patch_size=(3, 5),
+                step=(1, 5),
+                search_radius=(0, 9),
+                group_size=3,
+                group_transform="dct",
+                weighting="none",
+            ),
+            (9, 41),
+        ),
+        (
+            WienerStep(
+                patch_size=(2, 8, 8), step=(1, 4, 8), search_radius=(7, 2, 3), group_size=64
+            ),
+            (10, 16, 24),
+        ),
+    ],
+    ids=["thin", "large"],
+)
+def test_numba_for_unusual_geometry(step, shape):
+    compare(numba, step.build(len(shape)), shape, channels=2)
+
+
+def test_numba_on_a_flat_image_keeps_the_reference_and_distinct_members():
+    matcher, guide = BM3D().steps[0].matcher, torch.ones(1, 1, 44, 44)
+    grid = matcher.full_grid((44, 44))
+    position, _ = numba.match(matcher, guide, torch.ones(1, 1), grid, torch.ones(1))
+    assert torch.equal(position[:, :, 0], matcher(guide).position[:, :, 0])
+    assert all(len(group.unique(dim=0)) == 16 for group in position[0])
+
+
+@pytest.mark.parametrize("kernels", [numba, triton])
+def test_shapes_are_checked_before_a_kernel_runs(kernels):
+    step, x, sigma = BM3D().steps[1], torch.rand(1, 1, 23, 23), torch.ones(1, 1)
+    with pytest.raises(ValueError, match="expected pilot"):
+        kernels.accumulate(step, Inputs(x, x[..., 1:], x, sigma, sigma[0]), Execution())
+    with pytest.raises(ValueError, match="does not lie within"):
+        kernels.match(step.matcher, x, sigma, step.matcher.full_grid((40, 40)), sigma[0])
+
+
+# Triton's interpreter takes a third of a second for each reference patch, so these are tiny.
+@pytest.mark.parametrize(
+    ("kind", "index", "shape"),
+    [(BM3D, 0, (11, 14)), (BM3D, 1, (11, 15)), (BM4D, 0, (7, 7, 7)), (BM4D, 1, (8, 8, 8))],
+)
+def test_triton_for_the_defaults(kind, index, shape):
+    compare(triton, kind().to(GPU).steps[index], shape, sigmas=(20,), device=GPU)
+
+
+def test_triton_for_batches_channels_and_cutoffs():
+    options = {
+        "patch_size": (2, 3),
+        "step": 2,
+        "search_radius": 2,
+        "group_size": 4,
+        "max_distance": 100,
+        "keep_dc": False,
+    }
+    for step in BM3D(profile=Profile(HardStep(**options), WienerStep(**options))).to(GPU).steps:
+        compare(triton, step, (4, 7), channels=2, device=GPU)

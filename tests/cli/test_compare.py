@@ -1,0 +1,48 @@
+import csv
+
+import pytest
+import torch
+from PIL import Image
+from support import photo
+
+from torchbm3d.cli import main
+from torchbm3d.cli.arguments import COMPARED
+
+
+def test_compare(tmp_path, capsys):
+    for name, colour in (("=1+1.png", False), ("007.png", True)):
+        pixels = (photo(40, 44, colour=colour) * 255).byte().permute(1, 2, 0).squeeze().numpy()
+        Image.fromarray(pixels).save(tmp_path / name)
+    (tmp_path / "broken.png").touch()
+    torch.save(
+        {"0.weight": torch.zeros(2, 1, 3, 3), "2.weight": torch.zeros(1, 2, 3, 3)},
+        tmp_path / "net.pth",
+    )
+    output = tmp_path / "out"
+    command = f"compare {tmp_path} --sigma 25 --salt-pepper 0.02 --output {output} --dncnn {tmp_path}/net.pth --methods".split()
+    assert main([*command, *COMPARED]) == 1
+    printed = capsys.readouterr()
+    assert printed.err.count("broken.png") == 1
+    assert all(name in printed.out for name in COMPARED)
+
+    with (output / "results.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    assert {row["file"] for row in rows} == {"'=1+1.png", "007.png"}
+    psnr = {
+        (row["noise"], row["method"]): float(row["psnr"])
+        for row in rows
+        if row["file"] == "007.png"
+    }
+    assert psnr["gaussian", "bm3d"] > psnr["gaussian", "l2-tv"] > psnr["gaussian", "noisy"]
+    assert psnr["salt-pepper", "impulse"] > psnr["salt-pepper", "median"]
+    assert psnr["gaussian", "dncnn net.pth"] == pytest.approx(psnr["gaussian", "noisy"])
+    assert Image.open(output / "gaussian-25.png").width > 1000
+
+    assert main([*command, "mean"]) == 1
+    assert "--force" in capsys.readouterr().err
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo", "--output", str(tmp_path / "demo.png")]) == 0
+    assert float(capsys.readouterr().out.split("-> ")[1].split()[0]) > 32
+    assert Image.open(tmp_path / "demo.png").width > 1000

@@ -1,0 +1,283 @@
+import pickle
+import struct
+import subprocess
+import sys
+import zlib
+
+import nibabel
+import numpy as np
+import png
+import pytest
+import tifffile
+import torch
+import zarr
+from PIL import Image, ImageCms
+from support import data_folder, noisy, photo
+
+from torchbm3d import BM3D, BM4D, io
+from torchbm3d.cli import main
+from torchbm3d.io.protocol import add_impulses
+
+PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+
+
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def denoise(*arguments):
+    return main(["denoise", *map(str, arguments)])
+
+
+def pixels(*shape, dtype="u1", colour=False):
+    z = noisy(photo(*shape, colour=colour)).clamp(0, 1).movedim(0, -1).squeeze(-1).numpy()
+    return (z * (np.iinfo(dtype).max if np.dtype(dtype).kind in "iu" else 1)).astype(dtype)
+
+
+def read_png(path):
+    _, _, rows, info = png.Reader(str(path)).read()
+    return np.array(list(rows)), info
+
+
+@pytest.mark.parametrize(
+    ("bits", "planes"), [(1, 1), (2, 1), (4, 1), (8, 2), (16, 1), (16, 3), (16, 4)]
+)
+def test_png_keeps_depth_and_alpha(bits, planes):
+    values = np.random.default_rng(0).integers(1 << bits, size=(20, 21 * planes))
+    with open("in.png", "wb") as file:
+        png.Writer(
+            21, 20, greyscale=planes < 3, alpha=planes % 2 == 0, bitdepth=bits, interlace=True
+        ).write(file, values.tolist())
+    assert denoise("in.png", "same.png", "--sigma", 0) == 0
+    assert denoise("in.png", "out.png", "--sigma", 150, "--sigma-units", "8bit") == 0
+    np.testing.assert_array_equal(read_png("same.png")[0], values)
+    result, info = read_png("out.png")
+    assert (info["bitdepth"], info["planes"]) == (bits, planes)
+    assert (result != values).any()
+    if planes % 2 == 0:
+        np.testing.assert_array_equal(
+            result[:, planes - 1 :: planes], values[:, planes - 1 :: planes]
+        )
+
+
+def test_a_palette_becomes_rgb_and_keeps_its_transparency(capsys):
+    picture = Image.fromarray(pixels(20, 20, colour=True)).quantize(16)
+    picture.save("in.png", transparency=3)
+    assert denoise("in.png", "out.png", "--sigma", 0) == 0
+    np.testing.assert_array_equal(Image.open("out.png"), Image.open("in.png").convert("RGBA"))
+    assert "palette" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["out.jpg", "out.png", "out.tif"])
+def test_jpeg_comes_out_upright_with_its_profile(name):
+    exif = Image.Exif()
+    exif[274] = 6
+    stored = (photo(24, 40, colour=True) * 255).byte().permute(1, 2, 0).numpy()
+    Image.fromarray(stored).save("in.jpg", exif=exif, icc_profile=PROFILE, quality=98)
+    assert denoise("in.jpg", name, "--sigma", 0) == 0
+    result = Image.open(name)
+    assert np.abs(np.asarray(result, float) - np.rot90(stored, -1)).mean() < 3
+    assert result.getexif().get(274, 1) == 1
+    assert result.info["icc_profile"] == PROFILE
+
+
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        ("u2", {"byteorder": ">"}),
+        ("i2", {"compression": "lzw"}),
+        ("f4", {"compression": "zlib"}),
+        ("u2", {"planarconfig": "separate"}),
+    ],
+)
+def test_tiff_encodings(dtype, options):
+    values = np.moveaxis(pixels(20, 22, dtype=dtype, colour=True), -1, 0)
+    order = (0, 1, 2) if "planarconfig" in options else (1, 2, 0)
+    tifffile.imwrite(
+        "in.tif", values.transpose(order), photometric="rgb", resolution=(300, 150), **options
+    )
+    assert denoise("in.tif", "out.tif", "--sigma", 25, "--sigma-units", "8bit") == 0
+    expected = BM3D(25, sigma_units="8bit")(torch.tensor(values)).numpy()
+    with tifffile.TiffFile("in.tif") as before, tifffile.TiffFile("out.tif") as after:
+        np.testing.assert_array_equal(after.asarray(), expected.transpose(order), strict=True)
+        assert after.byteorder == before.byteorder
+        for name in ("compression", "planarconfig", "resolution"):
+            assert getattr(after.pages[0], name) == getattr(before.pages[0], name)
+
+
+@pytest.mark.parametrize(
+    ("kind", "metadata"),
+    [
+        ("imagej", {"spacing": 2.5, "unit": "um"}),
+        ("ome", {"PhysicalSizeZ": 2.5, "Channel": {"Name": ["a", "b"]}}),
+    ],
+)
+def test_stacks_are_read_by_their_axes(kind, metadata):
+    volume = pixels(6, 12, 14)
+    tifffile.imwrite(
+        "in.tif",
+        np.stack([volume, 255 - volume], 1),
+        metadata={"axes": "ZCYX", **metadata},
+        **{kind: True},
+    )
+    assert denoise("in.tif", "out.tif", "--sigma", 25) == 0
+    assert denoise("in.tif", "slices.tif", "--sigma", 25, "--method", "bm3d") == 0
+    with tifffile.TiffFile("out.tif") as file:
+        assert file.series[0].axes == "ZCYX"
+        assert (
+            file.imagej_metadata["spacing"] == 2.5
+            if kind == "imagej"
+            else 'PhysicalSizeZ="2.5"' in file.ome_metadata
+        )
+        np.testing.assert_array_equal(file.asarray()[:, 0], BM4D(25)(torch.tensor(volume)))
+    np.testing.assert_array_equal(
+        tifffile.imread("slices.tif")[2, 0], BM3D(25)(torch.tensor(volume[2]))
+    )
+
+
+def test_nifti_keeps_its_affine_type_and_scaling(capsys):
+    stored, affine = np.stack([pixels(6, 12, 14, dtype="i2")] * 2, -1), np.diag([2.0, -3, 4, 1])
+    image = nibabel.Nifti1Image(stored, affine)
+    image.header.set_slope_inter(0.5, 10)
+    image.to_filename("in.nii")
+    assert denoise("in.nii", "OUT.NII.GZ", "--sigma", 0) == 0
+    result = io.read(io.Path("OUT.NII.GZ"))
+    np.testing.assert_array_equal(result.pixels, stored * 0.5 + 10)
+    assert denoise("in.nii", "out.nii.gz", "--sigma", 1600) == 0
+    result = nibabel.load("out.nii.gz")
+    np.testing.assert_array_equal(result.affine, affine)
+    assert (result.get_data_dtype(), result.dataobj.slope) == ("i2", 0.5)
+    assert (
+        np.abs(
+            result.dataobj.get_unscaled()[..., 1] - BM4D(3200)(torch.tensor(stored[..., 1])).numpy()
+        ).mean()
+        < 3
+    )
+    assert denoise("in.nii", "out.tif", "--sigma", 0) == 0
+    assert "drops: affine and voxel size" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_zarr_goes_through_blocks(version, capsys):
+    volume = pixels(10, 24, 24, dtype="f4")
+    zarr.create_array(
+        "in.zarr", data=volume, chunks=(5, 8, 24), attributes={"spacing": 2}, zarr_format=version
+    )
+    for _ in range(2):
+        assert denoise("in.zarr", "out.zarr", "--force") == 0
+    result = zarr.open("out.zarr")
+    np.testing.assert_allclose(result[:], BM4D()(torch.tensor(volume)), atol=1e-6)
+    assert (result.chunks, dict(result.attrs)) == ((5, 8, 24), {"spacing": 2})
+    assert "estimated sigma 0.0" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("model", ["gaussian", "poisson", "rician", "impulse", "correlated"])
+def test_noise_models(model, capsys):
+    x = photo(64, 64)[0] * 0.6 + 0.3
+    z = {"poisson": torch.poisson(30 * x) / 30, "impulse": add_impulses(x, 0.1, 0)}.get(
+        model, noisy(x)
+    )
+    np.save("in.npy", z)
+    np.save("kernel.npy", np.ones((1, 1)))
+    flags = (
+        ["--correlation", "kernel.npy", "--sigma", 0.1]
+        if model == "correlated"
+        else ["--noise", model]
+    )
+    assert denoise("in.npy", "out.npy", *flags) == 0
+    assert (np.load("out.npy") - x.numpy()).std() < (z - x).std() / 2
+    assert ("estimated" in capsys.readouterr().out) == (model != "correlated")
+
+
+def test_a_folder_goes_on_after_broken_files(tmp_path, capsys):
+    folder = tmp_path / "my scans" / "größe 画像"
+    folder.mkdir(parents=True)
+    Image.fromarray(pixels(20, 20)).save(folder / "z.PNG")
+    Image.fromarray(pixels(20, 20)).save(folder / "really a png.tif", "PNG")
+    (folder / "cut.png").write_bytes((folder / "z.PNG").read_bytes()[:200])
+    (folder / "empty.jpg").touch()
+    (folder / "pickle.npy").write_bytes(pickle.dumps([1]))
+    np.save(folder / "objects.npy", np.array([[{}]]))
+    np.save(folder / "nan.npy", np.full((9, 9), np.nan))
+    with tifffile.TiffWriter(folder / "pages.tif") as file:
+        file.write(pixels(10, 10))
+        file.write(pixels(12, 9))
+    assert denoise(folder.parent, "out", "--sigma", 25) == 1
+    lines = capsys.readouterr().err.splitlines()
+    causes = [
+        "cut.png",
+        "it is empty",
+        "NaN",
+        "never loaded",
+        "pages differ in size",
+        "it is not PNG",
+    ]
+    assert all(cause in line for cause, line in zip(causes, lines, strict=True))
+    assert sorted(p.name for p in (tmp_path / "out" / folder.name).iterdir()) == [
+        "really a png.tif",
+        "z.PNG",
+    ]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"imagej": True}, {"ome": True}, {"metadata": None}], ids=str
+)
+def test_a_cut_stack_is_refused(tmp_path, options):
+    tifffile.imwrite("in.tif", pixels(6, 32, 32), **options)
+    (tmp_path / "in.tif").write_bytes((tmp_path / "in.tif").read_bytes()[:4000])
+    assert denoise("in.tif", "out.tif", "--sigma", 0) == 1
+
+
+def test_nothing_is_overwritten_or_left_behind(tmp_path, monkeypatch, capsys):
+    np.save("in.npy", pixels(20, 20, dtype="f4"))
+    (tmp_path / "out.npy").write_text("precious")
+    assert denoise("in.npy", "out.npy", "--sigma", 0) == 1
+    assert denoise("in.npy", "out.png", "--sigma", 0) == 1
+    error = capsys.readouterr().err
+    assert "--force" in error
+    assert "PNG cannot hold float32" in error
+
+    def fail(file, *_, **__):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "save", fail)
+        assert denoise("in.npy", "out.npy", "--sigma", 0, "--force") == 1
+    assert (tmp_path / "out.npy").read_text() == "precious"
+    assert sorted(p.name for p in tmp_path.iterdir()) == ["in.npy", "out.npy"]
+    assert denoise("in.npy", "out.npy", "--sigma", 0, "--force") == 0
+
+
+def test_a_huge_header_is_refused(tmp_path, capsys):
+    header = b"IHDR" + struct.pack(">IIBBBBB", 900_000, 900_000, 8, 0, 0, 0, 0)
+    (tmp_path / "huge.png").write_bytes(
+        png.signature + struct.pack(">I", 13) + header + struct.pack(">I", zlib.crc32(header))
+    )
+    assert denoise("huge.png", "out.png") == 1
+    assert "above the limit of 64 GiB" in capsys.readouterr().err
+    for name in ("a.jpg", "a.tif", "a.nii", "a.npy", "a.zarr"):
+        io.write(tmp_path / name, io.Image(pixels(40, 40), "YX"))
+        assert denoise(name, "out.png", "--max-gib", 1e-6) == 1
+        assert "--max-gib" in capsys.readouterr().err
+
+
+def test_help_does_not_import_torch():
+    code = "import sys; sys.modules['torch'] = None; from torchbm3d.cli import main; main(['denoise', '--help'])"
+    assert "units" in subprocess.check_output([sys.executable, "-c", code], text=True)
+
+
+def test_the_sample_files(tmp_path, capsys):
+    samples = data_folder("formats")
+    assert denoise(samples, "out", "--sigma", 0) == 1
+    failures = [
+        line for line in capsys.readouterr().err.splitlines() if line.startswith("torchbm3d:")
+    ]
+    assert len(failures) == 1
+    assert "multipage.tiff: its pages differ" in failures[0]
+    for path in (tmp_path / "out").glob("*/*"):
+        before, after = io.read(samples / path.parent.name / path.name), io.read(path)
+        assert (after.axes, after.extras.keys()) == (before.axes, before.extras.keys())
+        if path.suffix != ".jpg":
+            np.testing.assert_array_equal(after.pixels, before.pixels, strict=True)

@@ -1,0 +1,116 @@
+"""What can be proved about CUDA without one."""
+
+import pytest
+import torch
+from support import MODELS, PROFILES, assert_alike, noisy, photo
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torchbm3d import BM3D, GBM3D, GaussianThresholdBM3D
+from torchbm3d.stages import precision
+
+
+class Recorder(TorchDispatchMode):
+    """Lists the operators that launch work, the types they make, and copies between devices."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.dtypes, self.copies, self.largest = [], set(), 0, 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        made = [t for t in tree_leaves(result) if isinstance(t, torch.Tensor)]
+        given = [t for t in tree_leaves(args) if isinstance(t, torch.Tensor) and t.ndim]
+        if made and not function.is_view:
+            self.calls.append(function)
+            self.dtypes |= {t.dtype for t in made}
+            self.copies += len({t.device.type for t in made + given}) > 1
+            self.largest = max(self.largest, *(t.numel() * t.element_size() for t in made))
+        return result
+
+
+def record(model, shape, move=True):
+    """A call on fake CUDA tensors, which raise on any sync or data-dependent shape."""
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        for module in model.modules() if move else ():
+            for table in (module._buffers, module._parameters):
+                table.update(
+                    tree_map_only(
+                        torch.Tensor,
+                        lambda t: torch.empty(t.shape, dtype=t.dtype, device="cuda"),
+                        table,
+                    )
+                )
+        x = torch.empty(shape, device="cuda")
+        with Recorder() as recorder:
+            y = model(x)
+    assert (y.shape, y.device.type) == (x.shape, "cuda")
+    return recorder
+
+
+@pytest.mark.parametrize(("kind", "profile"), PROFILES)
+def test_no_sync_no_copy_and_no_float64(kind, profile):
+    shape = (2, 3, 37, 31) if kind.ndim == 2 else (2, 1, 9, 13, 11)
+    recorder = record(kind(25, profile=profile, check_finite=False), shape)
+    assert not recorder.dtypes & {torch.float64, torch.complex128}
+    assert recorder.copies == 0
+
+
+def test_correlated_noise_needs_no_sync():
+    assert record(BM3D(25, correlation=torch.ones(3, 3), check_finite=False), (37, 31)).copies == 0
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_model_left_on_the_cpu_takes_cuda_input(kind):
+    assert record(kind(torch.tensor(0.1), check_finite=False), (9,) * kind.ndim, move=False).copies
+
+
+@pytest.mark.parametrize("kind", [BM3D, GBM3D, GaussianThresholdBM3D])
+def test_few_launches_and_no_more_for_a_batch(kind):
+    def launches(*shape):
+        return len(record(kind(25, check_finite=False), shape).calls)
+
+    assert launches(16, 1, 64, 64) == launches(2, 1, 64, 64) <= launches(1, 1, 512, 512) <= 1000
+
+
+@pytest.mark.parametrize("sigma", [39, 41])
+def test_no_tensor_outgrows_the_budget(sigma):
+    model = BM3D(sigma, profile="paper", check_finite=False, memory_budget=256 << 20)
+    assert record(model, (1, 1, 300, 400)).largest <= 256 << 20
+
+
+def test_products_survive_rounded_factors(monkeypatch):
+    def tf32(x):
+        return (x.contiguous().view(torch.int32) & ~0x1FFF).view(torch.float32)
+
+    a, b = torch.rand(50, 64), torch.randn(64, 64)
+    exact = a @ b
+    monkeypatch.setattr(torch.Tensor, "__matmul__", lambda a, b: torch.matmul(tf32(a), tf32(b)))
+    assert (precision.matmul(a, b) - exact).abs().max() > 2e-3
+    monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "tf32")
+    assert (precision.matmul(a, b) - exact).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_deterministic_mode(kind):
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    z, model = noisy(photo(*(20,) * kind.ndim)).to(device), kind(0.1, backend="torch").to(device)
+    expected = model(z)
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert torch.equal(model(z), model(z))
+        assert_alike(model(z), expected)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("kind", MODELS)
+def test_cuda_graph(kind):
+    z, model = noisy(photo(*(20,) * kind.ndim)).cuda(), kind(0.1, check_finite=False).cuda()
+    expected, graph = model(z), torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        y = model(z)
+    graph.replay()
+    assert_alike(y, expected)

@@ -1,0 +1,65 @@
+"""Images and helpers that the tests share."""
+
+import contextlib
+import functools
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from skimage import data
+
+from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
+from torchbm3d.io.protocol import score
+
+MODELS = [BM3D, GBM3D, GaussianThresholdBM3D, BM4D]
+PROFILES = [(model, name) for model in MODELS for name in model.profiles]
+ROOT = Path(__file__).parent.parent
+
+
+@functools.cache
+def _photograph(colour):
+    if colour:
+        return torch.tensor(data.astronaut()).permute(2, 0, 1)[:, 60:, 150:] / 255
+    return torch.tensor(data.camera())[None, 90:, 180:] / 255
+
+
+def photo(*shape, colour=False):
+    """(C, *shape) of a real photograph. A volume pans across it."""
+    image = _photograph(colour)
+    if len(shape) == 2:
+        return image[:, : shape[0], : shape[1]].clone()
+    return torch.stack([image[:, : shape[1], z : z + shape[2]] for z in range(shape[0])], 1)
+
+
+def noisy(x, sigma=0.1):
+    noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(1))
+    return x + sigma * noise.to(x.device)
+
+
+def gain(y, z, x):
+    """By how many dB ``y`` is closer to ``x`` than ``z`` is."""
+    return score(y, x) - score(z, x)
+
+
+def assert_alike(a, b, scale=1.0):
+    """Equal, but for the few groups in which rounding tipped a near-tie or a threshold."""
+    assert a.shape == b.shape
+    assert (a.double() - b.double()).abs().mean() < 2e-4 * scale
+
+
+@contextlib.contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def data_folder(name):
+    path = Path(os.environ.get("TORCHBM3D_DATA", "unset"), name)
+    if not path.exists():
+        pytest.skip(f"needs {name} in the folder that TORCHBM3D_DATA names")
+    return path

@@ -1,0 +1,87 @@
+import os
+import signal
+import time
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import torch
+import zarr
+from distributed import Client, LocalCluster, futures_of
+from support import noisy, photo
+
+from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
+from torchbm3d.distributed import denoise_blocks
+
+
+def check(model, z, chunks, scheduler="threads"):
+    array = da.from_array(z.numpy(), chunks)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("the call has to be lazy")):
+        lazy = denoise_blocks(array, model)
+    assert (lazy.chunks, lazy.dtype) == (array.chunks, array.dtype)
+    np.testing.assert_allclose(lazy.compute(scheduler=scheduler), model(z), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "chunks"),
+    [
+        (BM3D(25), (230, 301), (101, 13)),
+        (BM3D(), (60, 301), (7, 127)),
+        (BM3D(25, profile="paper"), (30, 320), (30, 107)),
+        (GaussianThresholdBM3D(25), (320, 30), (107, 30)),
+        (GBM3D(25), (420, 40), (201, 40)),
+        (BM4D(25), (100, 12, 12), (47, 5, 12)),
+        (BM4D(), (8, 90, 90), (8, 44, 46)),
+    ],
+    ids=lambda value: type(value).__name__ if isinstance(value, torch.nn.Module) else str(value),
+)
+def test_blocks_equal_the_whole(model, shape, chunks):
+    check(model, noisy(photo(*shape))[0], chunks)
+
+
+def test_the_units_of_sigma_are_settled_for_the_whole_array():
+    z = noisy(photo(30, 320))[0]
+    z[:, 250:] *= 255  # the first block alone would look like [0, 1] data
+    check(BM3D(25), z, (30, 100), "synchronous")
+
+
+def test_batches_colour_complex_and_integers():
+    z = noisy(torch.stack([photo(20, 220, colour=True)] * 3))
+    check(BM3D(torch.tensor([0.05, 0.1, 0.2])), z, (2, 1, 20, 110))
+    check(BM3D(), torch.complex(z[:, :1], z[:, 1:2]), (1, 1, 20, 110))
+    check(BM3D(25), (z[0].clamp(0, 1) * 255).byte(), (3, 20, 110))
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match=r"array\[:, None\]"):
+        denoise_blocks(da.zeros((500, 32, 32)), BM3D(1))
+    with pytest.raises(TypeError, match="expected BM3D"):
+        denoise_blocks(da.zeros((32, 32)), abs)
+    with pytest.raises(ValueError, match="NaN"):
+        denoise_blocks(da.full((32, 32), np.nan), BM3D(1)).compute()
+
+
+def test_a_cluster_survives_a_killed_worker(tmp_path):
+    z, model = noisy(photo(24, 150, 150))[0], BM4D(25)
+    expected = model(z)
+    zarr.create_array(tmp_path / "in.zarr", data=z.numpy(), chunks=(24, 50, 50))
+    target = zarr.create_array(
+        tmp_path / "out.zarr", shape=z.shape, dtype="f4", chunks=(24, 50, 50)
+    )
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+        lazy = denoise_blocks(da.from_zarr(tmp_path / "in.zarr"), model)
+        future = client.compute(da.store(lazy, target, lock=False, compute=False))
+        deadline = time.monotonic() + 120
+        while not target.nchunks_initialized and time.monotonic() < deadline:
+            time.sleep(0.02)
+        os.kill(victim, signal.SIGKILL)
+        assert 0 < target.nchunks_initialized < target.nchunks
+        client.gather(futures_of(future))
+    np.testing.assert_allclose(target[:], expected, atol=1e-6, rtol=0)

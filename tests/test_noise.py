@@ -1,0 +1,75 @@
+import pytest
+import torch
+from support import gain, noisy, photo
+
+from torchbm3d import BM3D, BM4D
+from torchbm3d.baselines import classical
+from torchbm3d.io.protocol import add_impulses
+from torchbm3d.noise import Impulse, PoissonGaussian, Rician
+
+
+@pytest.mark.parametrize("known", [{}, {"gain": 3.0}, {"gain": 3.0, "read_sigma": 2.0}], ids=str)
+def test_poisson_gaussian_at_ten_photons(known):
+    x = photo(200, 200)
+    z = 3 * torch.poisson(10 * x) + 2 * torch.randn_like(x) + 100
+    model = PoissonGaussian(BM3D(25, sigma_units="8bit"), offset=100, **known)
+    y = (model(z) - 100) / 30
+    assert model.fit(z).gain == pytest.approx(3, rel=0.1)
+    assert y.mean() == pytest.approx(x.mean(), rel=0.01)
+    assert y[x < 0.15].mean() == pytest.approx(x[x < 0.15].mean(), rel=0.1)
+    assert gain(y, (z - 100) / 30, x) > 9
+
+
+def test_an_unknown_offset_is_found():
+    z = (5 * torch.poisson(40 * photo(200, 200)) + 1000).to(torch.uint16)
+    camera = PoissonGaussian(BM3D()).fit(z)
+    assert camera.gain == pytest.approx(5, rel=0.1)
+    assert camera.offset == pytest.approx(1000, abs=5)
+
+
+@pytest.mark.parametrize("sigma", [0.09, None])
+def test_rician_bias_is_removed(sigma):
+    x = photo(12, 40, 40) * 0.5 + 0.4
+    x[..., :20] = 0
+    z = (x + 0.09 * torch.complex(torch.randn_like(x), torch.randn_like(x))).abs()
+    y = Rician(BM4D(sigma))(z)
+    assert gain(y, BM4D(0.09)(z), x) > 4
+    assert y[..., :16].mean() < 0.2 * z[..., :16].mean()
+    assert y[..., 22:].mean() == pytest.approx(x[..., 22:].mean(), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("amount", "size", "weight"), [(0.02, 3, 0.45), (0.1, 3, 0.53), (0.5, 7, 0.9)]
+)
+def test_impulses_are_removed_better_than_by_classical_filters(amount, size, weight):
+    x = photo(80, 80)
+    z = add_impulses(x, amount, 0)
+    y = Impulse(BM3D())(z)
+    assert gain(y, classical.median(z, size), x) > 2
+    assert gain(y, classical.l1_tv(z, weight), x) > 2
+    assert gain(classical.l1_tv(z, weight), z, x) > 5
+
+
+def test_impulse_keeps_regions_that_are_really_white():
+    x = photo(48, 48)
+    x[:, 8:40, 8:40] = 1
+    y = Impulse(BM3D(0))((add_impulses(x, 0.1, 0) * 255).round().byte())
+    assert y[:, 12:36, 12:36].min() >= 250
+
+
+@pytest.mark.parametrize("kind", [PoissonGaussian, Rician, Impulse])
+def test_wrappers_share_the_models_manners(kind):
+    model, z = kind(BM3D()), noisy(photo(24, 24)).abs()
+    batch = torch.stack([z, z.flip(-1) / 2]).requires_grad_()
+    y = model(batch)
+    torch.testing.assert_close(y[0], model(z), atol=5e-3, rtol=0)
+    assert torch.autograd.grad(y.sum(), batch)[0].isfinite().all()
+    assert model(z.half()).dtype == torch.float16
+    for value in (0.0, 0.5):
+        torch.testing.assert_close(model(torch.full_like(z, value)), torch.full_like(z, value))
+    with pytest.raises(ValueError, match="NaN"):
+        model(z * torch.nan)
+    with pytest.raises(TypeError, match="real data"):
+        model(z + 0j)
+    with pytest.raises(TypeError, match="a denoiser such as"):
+        kind(BM3D)
