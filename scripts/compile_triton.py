@@ -1,4 +1,4 @@
-"""Compile the Triton kernels for sm_80 and sm_90, which needs no GPU, and report their resources."""
+"""Compile the Triton kernels for sm_80 and sm_90, without a GPU, and report their resources."""
 
 import re
 import subprocess

@@ -15,8 +15,8 @@ def test_poisson_gaussian_at_ten_photons(known):
     model = PoissonGaussian(BM3D(25, sigma_units="8bit"), offset=100, **known)
     y = (model(z) - 100) / 30
     assert model.fit(z).gain == pytest.approx(3, rel=0.1)
-    assert y.mean() == pytest.approx(x.mean(), rel=0.01)
-    assert y[x < 0.15].mean() == pytest.approx(x[x < 0.15].mean(), rel=0.1)
+    assert y.mean() == pytest.approx(float(x.mean()), rel=0.01)
+    assert y[x < 0.15].mean() == pytest.approx(float(x[x < 0.15].mean()), rel=0.1)
     assert gain(y, (z - 100) / 30, x) > 9
 
 
@@ -35,7 +35,7 @@ def test_rician_bias_is_removed(sigma):
     y = Rician(BM4D(sigma))(z)
     assert gain(y, BM4D(0.09)(z), x) > 4
     assert y[..., :16].mean() < 0.2 * z[..., :16].mean()
-    assert y[..., 22:].mean() == pytest.approx(x[..., 22:].mean(), rel=0.01)
+    assert y[..., 22:].mean() == pytest.approx(float(x[..., 22:].mean()), rel=0.01)
 
 
 @pytest.mark.parametrize(

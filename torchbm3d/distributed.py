@@ -10,7 +10,7 @@ import torch
 from .models import Denoiser, inputs
 from .models.functional import from_numpy
 from .stages.estimation import block_shape, block_starts
-from .stages.geometry import Shape
+from .stages.geometry import Shape, last_axes
 
 try:
     import dask
@@ -152,9 +152,9 @@ def _denoise_block(
         origin.append(first + -first % grid)
         aligned.append(slice(origin[-1] - first, None))
         own.append(slice(edge[index] - origin[-1], edge[index + 1] - origin[-1]))
-    x = from_numpy(np.asarray(block[..., *aligned])).to(next(model.buffers()).device)
+    x = from_numpy(np.asarray(block[last_axes(aligned)])).to(next(model.buffers()).device)
     table = torch.tensor(settled).flatten(1).to(inputs.to_real(x[:0]).dtype).to(x.device)
     y = model._run(
         x, table[:, 2:], span=inputs.Extremes(table[:, 0], table[:, 1]), origin=tuple(origin)
     )
-    return y[..., *own].cpu().numpy().astype(block.dtype)
+    return y[last_axes(own)].cpu().numpy().astype(block.dtype)

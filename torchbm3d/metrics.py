@@ -28,7 +28,7 @@ def psnr(x: Tensor, reference: Tensor, data_range: float | None = None) -> Tenso
 
 
 def ssim(x: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
-    """The structural similarity with scikit-image's defaults: a flat window of 7, channels averaged.
+    """Structural similarity with scikit-image's defaults: a flat window of 7, channels averaged.
 
     The arguments are those of :func:`psnr`. Five axes are a batch of volumes.
     """

@@ -94,7 +94,7 @@ def test_the_triton_kernels_compile_for_real_gpus_without_spills():
 
 def test_without_numba_the_torch_path_works():
     code = (
-        "import sys; sys.modules['numba'] = sys.modules['triton'] = sys.modules['torchvision'] = None\n"
+        "import sys; sys.modules.update(numba=None, triton=None, torchvision=None)\n"
         "import torch, torchbm3d; print(float(torchbm3d.BM3D(1.0)(torch.rand(20, 20)).std()))"
     )
     result = subprocess.run(

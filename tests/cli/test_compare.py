@@ -19,7 +19,8 @@ def test_compare(tmp_path, capsys):
         tmp_path / "net.pth",
     )
     output = tmp_path / "out"
-    command = f"compare {tmp_path} --sigma 25 --salt-pepper 0.02 --output {output} --dncnn {tmp_path}/net.pth --methods".split()
+    command = ["compare", str(tmp_path), "--sigma", "25", "--salt-pepper", "0.02"]
+    command += ["--output", str(output), "--dncnn", str(tmp_path / "net.pth"), "--methods"]
     assert main([*command, *COMPARED]) == 1
     printed = capsys.readouterr()
     assert printed.err.count("broken.png") == 1

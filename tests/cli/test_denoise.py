@@ -169,7 +169,7 @@ def test_zarr_goes_through_blocks(version, capsys):
     result = zarr.open("out.zarr")
     np.testing.assert_allclose(result[:], BM4D()(torch.tensor(volume)), atol=1e-6)
     assert (result.chunks, dict(result.attrs)) == ((5, 8, 24), {"spacing": 2})
-    assert "estimated sigma 0.0" in capsys.readouterr().out
+    assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(0.1, rel=0.1)
 
 
 @pytest.mark.parametrize("model", ["gaussian", "poisson", "rician", "impulse", "correlated"])
@@ -264,8 +264,10 @@ def test_a_huge_header_is_refused(tmp_path, capsys):
 
 
 def test_help_does_not_import_torch():
-    code = "import sys; sys.modules['torch'] = None; from torchbm3d.cli import main; main(['denoise', '--help'])"
-    assert "units" in subprocess.check_output([sys.executable, "-c", code], text=True)
+    code = "import sys; sys.modules['torch'] = None; import torchbm3d.cli as c; c.main()"
+    assert "units" in subprocess.check_output(
+        [sys.executable, "-c", code, "denoise", "--help"], text=True
+    )
 
 
 def test_the_sample_files(tmp_path, capsys):

@@ -71,7 +71,8 @@ def test_few_launches_and_no_more_for_a_batch(kind):
     def launches(*shape):
         return len(record(kind(25, check_finite=False), shape).calls)
 
-    assert launches(16, 1, 64, 64) == launches(2, 1, 64, 64) <= launches(1, 1, 512, 512) <= 1000
+    assert launches(16, 1, 64, 64) == launches(1, 1, 64, 64)
+    assert launches(1, 1, 512, 512) <= 1000
 
 
 @pytest.mark.parametrize("sigma", [39, 41])
@@ -88,8 +89,11 @@ def test_products_survive_rounded_factors(monkeypatch):
     exact = a @ b
     monkeypatch.setattr(torch.Tensor, "__matmul__", lambda a, b: torch.matmul(tf32(a), tf32(b)))
     assert (precision.matmul(a, b) - exact).abs().max() > 2e-3
-    monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "tf32")
-    assert (precision.matmul(a, b) - exact).abs().max() < 1e-4
+    torch.set_float32_matmul_precision("high")
+    try:
+        assert (precision.matmul(a, b) - exact).abs().max() < 1e-4
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 @pytest.mark.parametrize("kind", MODELS)

@@ -20,7 +20,7 @@ def small(kind):
 def test_gradcheck(kind):
     z = small(kind).double().requires_grad_()
     sigma = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
-    # Mirrored borders make patches tie, and the stages break ties by rounding; the kernels do not.
+    # A hook keeps the calls that need no gradient on the same path as those that do.
     model = kind()
     options = {"eps": 1e-8, "atol": 1e-4, "fast_mode": True}
     model.steps[0].shrink.register_forward_hook(lambda *_: None)
@@ -84,9 +84,12 @@ def test_compile(kind):
         compiled(z * torch.nan)
 
 
-def test_compile_with_gradients():
+@pytest.mark.parametrize(
+    ("kind", "budget"), [(BM3D, 1 << 21), *((kind, None) for kind in MODELS[1:])]
+)
+def test_compile_with_gradients(kind, budget):
     torch.compiler.reset()
-    z, model = small(BM3D).requires_grad_(), BM3D(0.1)
+    z, model = small(kind).requires_grad_(), kind(0.1, memory_budget=budget)
     compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
     ours, eager = (torch.autograd.grad(f(z).square().sum(), z) for f in (compiled, model))
     torch.testing.assert_close(ours, eager, atol=1e-4, rtol=1e-3)

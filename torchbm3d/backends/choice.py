@@ -45,6 +45,8 @@ def run(
     """The step's estimate."""
     gradient = step.needs_gradient(noisy, sigma, pilot)
     compiling, abstract = torch.compiler.is_compiling(), holds_no_data(noisy)
+    if not compiling:
+        LIVE_STEPS[id(step)] = step  # Dask rebuilds modules without calling their __new__
     # Fake tensors go through the stages, which is what they are used to check.
     if abstract and not compiling and call.backend == "auto":
         plan = Plan()

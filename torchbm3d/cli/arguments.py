@@ -141,7 +141,8 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         choices=COMPARED,
         nargs="+",
         metavar="M",
-        help=f"any of {', '.join(COMPARED)} (default: bm3d, gbm3d and gaussian; impulse and median for salt and pepper)",
+        help=f"any of {', '.join(COMPARED)} (default: bm3d, gbm3d and gaussian; "
+        "impulse and median for salt and pepper)",
     )
     add(
         "--dncnn",

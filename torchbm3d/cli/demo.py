@@ -23,7 +23,8 @@ def run(args: Namespace) -> int:
     result, seconds = timed(model, noisy.to(device))
     before, after = protocol.score(noisy, clean), protocol.score(result, clean)
     say(
-        f"512x512 colour, sigma 25: PSNR {before:.2f} dB -> {after:.2f} dB in {seconds:.2f} s on {device}"
+        f"512x512 colour, sigma 25: PSNR {before:.2f} dB -> {after:.2f} dB "
+        f"in {seconds:.2f} s on {device}"
     )
     say(f"The first call, which compiles kernels or loads them, took {first:.1f} s.")
     save_grid(

@@ -101,10 +101,10 @@ def _denoise_file(source: Path, target: Path, args: Namespace, progress: bool) -
         raise ValueError(
             f"a stack goes to bm4d, which has no profile {args.profile}; add --method bm3d"
         )
-    options = (
+    options: dict[str, Any] = (
         {"correlation": np.asarray(io.read(args.correlation).pixels)} if args.correlation else {}
     )
-    units = "data" if args.sigma is None else args.sigma_units
+    units: Any = "data" if args.sigma is None else args.sigma_units
     model = METHODS[method](
         args.sigma, profile=args.profile, sigma_units=units, progress=progress, **options
     )
@@ -154,7 +154,7 @@ def _with_noise_model(
             name: value for name, value in fitted.items() if getattr(args, name) is None
         }
     wrapper: Any = {"rician": noise.Rician, "impulse": noise.Impulse}.get(args.noise)
-    denoiser = wrapper(model) if wrapper else model
+    denoiser: Any = wrapper(model) if wrapper else model
     if args.sigma is not None:
         return denoiser(x), {}
     sigma = denoiser.estimate_sigma(x) if wrapper else estimate_sigma(x, spatial_dims=model.ndim)

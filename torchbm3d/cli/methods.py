@@ -33,7 +33,7 @@ class Noise(NamedTuple):
 
 
 def build(name: str, noise: Noise, device: torch.device | str = "cpu") -> Method:
-    """A method for (C, H, W) in [0, 1]. The classical filters' settings suit the Kodak photographs."""
+    """A method for (C, H, W) in [0, 1]. The classical filters are tuned on the Kodak set."""
     gaussian, sigma = noise.kind == "gaussian", noise.sigma
     filters: dict[str, Method] = {
         "mean": functools.partial(

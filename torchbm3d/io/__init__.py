@@ -62,7 +62,7 @@ def write(path: Path, image: Image, *, force: bool = False, limit: float = DEFAU
 
 
 def check_target(path: Path, force: bool) -> str:
-    """Refuse an output that could not be written, before the work is done. Returns its extension."""
+    """Refuse an output that could not be written, before any work. Returns its extension."""
     suffix = extension(path)
     if suffix is None:
         raise ValueError(f"{path} must end in one of {', '.join(EXTENSIONS)}")

@@ -50,4 +50,4 @@ def add_impulses(x: Tensor, amount: float, seed: int) -> Tensor:
 
 def score(y: Tensor, clean: Tensor) -> float:
     """The PSNR of one result, clipped to [0, 1] and not rounded."""
-    return float(metrics.psnr(y.clamp(0, 1), clean, 1.0))
+    return float(metrics.psnr(y.clamp(0, 1).reshape(1, -1), clean.reshape(1, -1), 1.0))

@@ -35,7 +35,8 @@ def read(path: Path, limit: float) -> Image:
         kinds = [f"{series.shape} {series.dtype}" for series in file.series]
         if len(set(kinds)) > 1:
             raise ValueError(
-                f"its pages differ in size or type ({', '.join(dict.fromkeys(kinds))}); split the file"
+                f"its pages differ in size or type ({', '.join(dict.fromkeys(kinds))}); "
+                "split the file"
             )
         palette = page.photometric == PHOTOMETRIC.PALETTE
         check_size((len(kinds), *first.shape, *(3,) * palette), first.dtype, limit)
@@ -55,11 +56,16 @@ def read(path: Path, limit: float) -> Image:
 
 
 def _require_whole(file: tifffile.TiffFile) -> None:
-    """tifffile fills missing pages with zeros, and reads a cut ImageJ stack as one page."""
-    pages = [page for series in file.series for page in series] if not file.is_imagej else []
-    declared = (file.imagej_metadata or {}).get("images", 1)
-    found = file.series[0].size // max(file.series[0].keyframe.size, 1)
-    if None in pages or found < declared // file.series[0].keyframe.samplesperpixel:
+    """tifffile reads the pages that it finds in a cut file, and fills missing ones with zeros."""
+    first, handle = file.series[0], file.filehandle
+    handle.seek(file.pages.next_page_offset or 0)
+    ends = handle.read(file.tiff.offsetsize) == bytes(file.tiff.offsetsize)
+    if file.is_imagej:
+        declared = (file.imagej_metadata or {}).get("images", 1)
+        whole = first.size >= declared * first.keyframe.imagelength * first.keyframe.imagewidth
+    else:
+        whole = ends and all(page is not None for series in file.series for page in series)
+    if not whole:
         raise ValueError("some of its pages are missing")
 
 

@@ -14,8 +14,8 @@ HOLDS = {"Zarr attributes", "alpha", "axes"}
 def read(path: Path, limit: float) -> Image:
     array: Any = zarr.open(path, mode="r")
     if isinstance(array, zarr.Group):
-        names = ", ".join(sorted(array.keys())) or "nothing"
-        raise ValueError(f"it is a Zarr group that holds {names}; give the path of one array")
+        members = ", ".join(sorted(array.keys())) or "nothing"
+        raise ValueError(f"it is a Zarr group that holds {members}; give the path of one array")
     check_size(array.chunks, array.dtype, limit)
     attributes = dict(array.attrs)
     names = getattr(array.metadata, "dimension_names", None)
@@ -43,7 +43,7 @@ def write(path: Path, image: Image) -> None:
     options = image.layout.get(
         "zarr", {"chunks": pixels.chunksize, "dimension_names": list(image.axes.lower())}
     )
-    target = zarr.create_array(
+    target: Any = zarr.create_array(
         path,
         shape=pixels.shape,
         dtype=pixels.dtype,

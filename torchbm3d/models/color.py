@@ -25,7 +25,8 @@ class Channels:
             color = "opponent" if channels == 3 and not is_complex else "joint"
         if color in _FORWARD and (channels != 3 or is_complex):
             raise ValueError(
-                f"color={color!r} needs 3 real channels, got {channels} {'complex' if is_complex else 'real'}; "
+                f"color={color!r} needs 3 real channels, got {channels} "
+                f"{'complex' if is_complex else 'real'}; "
                 "use 'joint' or 'independent'"
             )
         self.color, self.parts = color, 1 + is_complex

@@ -52,7 +52,8 @@ def check_tensor(x: object, name: str = "x") -> None:
     """Refuse anything but a tensor of numbers."""
     if not isinstance(x, Tensor):
         raise TypeError(
-            f"expected {name} to be a tensor, got {type(x).__name__}; torchbm3d.denoise takes NumPy arrays"
+            f"expected {name} to be a tensor, got {type(x).__name__}; "
+            "torchbm3d.denoise takes NumPy arrays"
         )
     if x.dtype == torch.bool:
         raise TypeError(f"expected {name} to hold numbers, got bool; use {name}.float()")
@@ -115,7 +116,7 @@ def check_sigma(sigma: Sigma) -> float | Tensor:
 
 
 def sigma_table(sigma: Sigma, shape: Sequence[int], like: Tensor, batched: bool = True) -> Tensor:
-    """Sigma for data of ``shape`` (B, C, *spatial), as (B, C) with the type and device of ``like``."""
+    """Sigma for data of ``shape`` (B, C, *spatial), as (B, C), typed and placed as ``like`` is."""
     batch, channels, ndim = shape[0], shape[1], len(shape) - 2
     sigma = check_sigma(sigma)
     if not isinstance(sigma, Tensor):
@@ -167,7 +168,8 @@ def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
             )
     if not valid[-1]:
         raise ValueError(
-            f"sigma must be finite and not negative, got {sigma.min().item():g} to {sigma.max().item():g}"
+            f"sigma must be finite and not negative, "
+            f"got {sigma.min().item():g} to {sigma.max().item():g}"
         )
     return sigma.new_ones(())
 

@@ -26,9 +26,7 @@ class Problem:
             )
         self.forward = operator if callable(operator) else getattr(operator, "forward", None)
         if self.forward is None or not hasattr(operator, "adjoint"):
-            raise TypeError(
-                f"the operator needs a forward and an adjoint, which {type(operator).__name__} lacks"
-            )
+            raise TypeError(f"expected an operator with a forward and an adjoint, got {operator!r}")
         self.y, self.operator = y.to(torch.promote_types(y.dtype, torch.float32)), operator
         back = operator.adjoint(self.y)
         self.batched = back.ndim >= 4

@@ -13,7 +13,7 @@ DISCOUNT = 3.0
 
 
 def autocovariance(power: np.ndarray) -> np.ndarray:
-    """The autocovariance of unit-variance noise, lag zero in the middle, from its power spectrum."""
+    """The autocovariance of unit-variance noise, centred on lag zero, from its power spectrum."""
     lags = np.fft.ifft2(power).real
     centred = np.fft.fftshift(lags / lags[0, 0])
     return centred[1 - len(lags) % 2 :, 1 - lags.shape[1] % 2 :]
@@ -45,7 +45,7 @@ class CoefficientVariance(Stage):
         search_radius: Members lie at most twice this apart.
     """
 
-    # Keeps a frequency that the noise lacks from getting a threshold of zero and an infinite weight.
+    # Keeps a frequency that the noise lacks from a threshold of zero and an infinite weight.
     FLOOR = 1e-6
 
     def __init__(self, lags: np.ndarray, transform: GroupTransform, search_radius: Shape) -> None:

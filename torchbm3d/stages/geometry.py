@@ -3,13 +3,14 @@
 import itertools
 import math
 import numbers
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 Shape = tuple[int, ...]
+Index = tuple[Any, ...]
 PerAxis = int | Sequence[int]
 
 
@@ -60,6 +61,11 @@ def check_layout(x: Tensor, patch_size: Shape) -> None:
             f"expected (B, C) and {len(patch_size)} spatial axes of at least {patch_size}, "
             f"got {tuple(x.shape)}"
         )
+
+
+def last_axes(slices: Iterable[slice]) -> Index:
+    """An index that applies these slices to the last axes."""
+    return (..., *slices)
 
 
 def positions(shape: Sequence[int], patch_size: Shape) -> Shape:

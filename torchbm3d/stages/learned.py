@@ -18,9 +18,9 @@ class LearnedShrink(Stage):
     """Wiener shrinkage whose signal-to-noise ratio comes from a network.
 
     With z and p the noisy and the pilot coefficient in units of sigma, the estimate is
-    ``z - (z - h p) / (1 + t²)``, where ``t = (a + u) |p| + b |z| + c |z - p| + v``. The tables a, b,
-    c and h are learned for each coefficient. The network gives u and v: it reads the energies of
-    one row of the spectrum, and the mean of its first layer over all rows. It never sees the DC
+    ``z - (z - h p) / (1 + t²)``, where ``t = (a + u) |p| + b |z| + c |z - p| + v``. The tables
+    a, b, c and h are learned for each coefficient. The network gives u and v: it reads the energies
+    of one row of the spectrum, and the mean of its first layer over all rows. It never sees the DC
     or sigma itself, so the result follows any scale and offset of the data.
 
     A new stage equals ``WienerShrink(0.6)``. Its parameters are frozen, so that plain calls stay

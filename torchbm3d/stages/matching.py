@@ -9,7 +9,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .bases import separable
-from .geometry import Grid, Matches, PerAxis, Shape, check_layout, per_axis, positions, windows
+from .geometry import (
+    Grid,
+    Matches,
+    PerAxis,
+    Shape,
+    check_layout,
+    last_axes,
+    per_axis,
+    positions,
+    windows,
+)
 from .precision import Constant, Stage, matmul
 
 # Lebrun's second regime starts above sigma 40; the margin absorbs the rounding of 40 / 255 * 255.
@@ -224,12 +234,12 @@ class FFTMatcher(Stage):
         region = self._around(guide, grid, size, fill=None) - centre
         inner = (slice(r, r + p) for r, p in zip(self.search_radius, self.patch_size, strict=True))
         # Axis by axis, the patch's zero padding is not transformed.
-        kernel = torch.fft.rfft(region[(..., *inner)], size[-1])
+        kernel = torch.fft.rfft(region[last_axes(inner)], size[-1])
         for axis in axes[:-1]:
             kernel = torch.fft.fft(kernel, size[axis], axis)
         spectrum = _sum_channels(torch.fft.rfftn(region, dim=axes).mul_(kernel.conj()))
         products: Tensor = torch.fft.irfftn(spectrum, size, axes)
-        return products[(..., *(slice(w) for w in self.window))]
+        return products[last_axes([slice(w) for w in self.window])]
 
     @property
     def fft_size(self) -> Shape:
@@ -240,7 +250,7 @@ class FFTMatcher(Stage):
     def _at(self, table: Tensor, grid: Grid) -> Tensor:
         """Values at the references, shaped to broadcast over the window."""
         spans = zip(grid.start, grid.shape, self.step, strict=True)
-        picked = table[(..., *(slice(a, a + (n - 1) * s + 1, s) for a, n, s in spans))]
+        picked = table[last_axes([slice(a, a + (n - 1) * s + 1, s) for a, n, s in spans])]
         return picked.view(*picked.shape, *(1,) * len(self.step))
 
     def _around(

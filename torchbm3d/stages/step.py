@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from .aggregation import Aggregator
 from .correlation import CoefficientVariance
 from .extraction import PatchExtractor
-from .geometry import Grid, Matches, Shape, mirror, tile_shape, tiles
+from .geometry import Grid, Index, Matches, Shape, mirror, tile_shape, tiles
 from .matching import FFTMatcher
 from .precision import Stage
 
@@ -86,7 +86,7 @@ class Step(Stage):
         variance: For correlated noise, its variance in each coefficient.
     """
 
-    settings = ("guide_mix", "shifts")
+    settings: tuple[str, ...] = ("guide_mix", "shifts")
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         step = super().__new__(cls)
@@ -115,7 +115,7 @@ class Step(Stage):
         self.matcher = matcher
         self.extractor = extractor
         self.transform: Any = transform
-        self.shrink = shrink
+        self.shrink: Any = shrink
         self.aggregator = aggregator
         self.variance = variance
         self.guide_mix, self.shifts = guide_mix, tuple(shifts)
@@ -174,7 +174,7 @@ class Step(Stage):
         shape, patch = tuple(noisy.shape[2:]), self.layout.patch_size
         level = sigma[:, 0].detach() if level is None else level
         # Mirroring an axis thinner than a patch repeats its noise, which then adds up coherently.
-        repeats = math.prod(max(p / n, 1.0) for p, n in zip(patch, shape, strict=True))
+        repeats = math.prod([max(p / n, 1.0) for p, n in zip(patch, shape, strict=True)])
         if repeats > 1:
             sigma = sigma * math.sqrt(repeats)
 
@@ -186,7 +186,7 @@ class Step(Stage):
             inputs = self._inputs(images, sigma, level, matched_channels)
             parts = (execution.accumulate or self.accumulate)(inputs, execution)
             del images, inputs
-            crop = (..., *(slice(shift, shift + n) for n in shape))
+            crop: Index = (..., *(slice(shift, shift + n) for n in shape))
             top, bottom = parts[0][crop], parts[1][crop]
             sums = (top, bottom) if sums is None else (sums[0] + top, sums[1] + bottom)
         assert sums is not None

@@ -21,7 +21,8 @@ class GroupTransform(Stage):
         group_transform: The same choice, along the group. With "dft" the spectra are complex.
 
     Example:
-        >>> transform, groups = GroupTransform(8, 16, patch_transform="bior1.5"), torch.rand(1, 1, 5, 16, 64)
+        >>> transform = GroupTransform(8, 16, patch_transform="bior1.5")
+        >>> groups = torch.rand(1, 1, 5, 16, 64)
         >>> torch.allclose(transform.inverse(transform(groups)), groups, atol=1e-5)
         True
     """

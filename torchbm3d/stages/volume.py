@@ -101,7 +101,7 @@ class VolumeStep(Step):
         if any(p % (2 * cell) for p in matcher.patch_size) or matcher.group_size % cell:
             raise ValueError(
                 f"{transform.levels} levels need patch_size a multiple of {2 * cell} and "
-                f"group_size a multiple of {cell}, got {matcher.patch_size} and {matcher.group_size}"
+                f"group_size one of {cell}, got {matcher.patch_size} and {matcher.group_size}"
             )
         if matcher.step != matcher.patch_size:
             raise ValueError(f"blocks must tile the image: step {matcher.step} is not patch_size")

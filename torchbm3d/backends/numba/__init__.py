@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ... import stages
 from ...stages.correlation import CoefficientVariance
-from ...stages.geometry import Grid, Shape, tiles
+from ...stages.geometry import Grid, Index, Shape, last_axes, tiles
 from ...stages.step import Execution, Inputs, Step
 from ...stages.volume import VolumeStep, VolumeWavelet
 from ..recognise import filter_obstacle, stage_obstacle
@@ -75,7 +75,7 @@ def match(
         part = _part(grid, references, matcher.step)
         chosen, size = find(sample, part, space)
         corners = np.moveaxis(np.indices(part.shape), 0, -1) * matcher.step + part.start
-        at = (sample, *(slice(r.start, r.stop) for r in references))
+        at: Index = (sample, *(slice(r.start, r.stop) for r in references))
         position[at] = (
             offsets.take(chosen, 0).reshape(*part.shape, -1, ndim) + corners[..., None, :]
         )
@@ -116,7 +116,7 @@ def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor
     jobs = _tiles(len(inputs.noisy), grid.shape, size, phase)
     sums = np.zeros((2, *inputs.noisy.shape), f"f{inputs.noisy.element_size()}")
     for (sample, references), part in zip(jobs, in_order(work, jobs), strict=True):
-        sums[:, sample, :, *locate(references)[0]] += part
+        sums[:, sample][last_axes(locate(references)[0])] += part
         if execution.advance:
             execution.advance(1 / (len(jobs) * len(step.shifts)))
     return torch.from_numpy(sums[0]), torch.from_numpy(sums[1])
@@ -132,7 +132,7 @@ def _check(matcher: stages.FFTMatcher, guide: Tensor, sigma: Tensor, grid: Grid)
 
 
 def _tile_shape(matcher: stages.FFTMatcher) -> Shape:
-    """References in a tile: enough to dwarf its border, few enough for a row of them to stay in L2."""
+    """References in a tile: enough to dwarf its border, few enough for a row to stay in L2."""
     if len(matcher.step) == 3:
         return (12, 7, 12)
     return (max(256 // matcher.step[0], 8), min(max(128 // matcher.step[1], 8), 29))

@@ -40,8 +40,8 @@ def _share(matrix: np.ndarray) -> Program:
         program.append([(1.0, names[i]), (-1.0 if negative else 1.0, names[j])])
         matrix = np.column_stack([matrix, matrix[:, i] * rows])
         matrix[rows, i] = matrix[rows, j] = 0
-        live = matrix.any(0)
-        matrix, names = matrix[:, live], [n for n, keep in zip(names, live, strict=True) if keep]
+        live = np.flatnonzero(matrix.any(0))
+        matrix, names = matrix[:, live], [names[column] for column in live]
     return program + [[(w, n) for w, n in zip(row, names, strict=True) if w] for row in matrix]
 
 

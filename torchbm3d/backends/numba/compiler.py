@@ -28,7 +28,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 Constants = Any
 Pointer = Any
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_jit: Any = functools.partial(numba.njit, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
 _VALUES: dict[str, Any] = {}
 
 
@@ -58,7 +58,7 @@ def _describe(value: Any) -> str:
 class _Fields(AttributeTemplate):
     key = Static
 
-    def generic_resolve(self, owner: Static, name: str) -> Any:
+    def generic_resolve(self, owner: Static, name: str) -> Any:  # type: ignore[override]
         value = owner.value[name]
         return numba.typeof(value) if isinstance(value, int | float) else Static.of(value)
 
@@ -76,7 +76,7 @@ class _Switches(Rewrite):
     """Turn ``c.flag`` into a constant early, so that a branch not taken is never compiled."""
 
     def __init__(self, state: Any) -> None:
-        self.constants = next((a.value for a in state.args[:1] if isinstance(a, Static)), {})
+        self.constants: Any = next((a.value for a in state.args[:1] if isinstance(a, Static)), {})
 
     def match(self, _: Any, block: Any, *__: Any) -> bool:
         self.block = block
@@ -128,7 +128,7 @@ for _operator in (operator.add, operator.iadd):
 
 def inline(function: F) -> F:
     """A named part of a kernel."""
-    return cast(F, numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
+    return cast(F, _jit(function, forceinline=True, no_cpython_wrapper=True))
 
 
 @functools.cache
@@ -174,7 +174,7 @@ def _compile(function: Any, arguments: tuple[Any, ...], constants: Static) -> Ca
 
 
 def _entry_point(function: Any, signature: tuple[Any, ...], cache: bool) -> Callable[..., None]:
-    dispatcher = numba.njit(function, nogil=True, cache=cache, **_OPTIONS)
+    dispatcher = _jit(function, nogil=True, cache=cache)
     _KEPT.append(dispatcher)
     return cast(Callable[..., None], dispatcher.compile(signature))
 

@@ -15,7 +15,7 @@ import torch
 from ...stages import WienerShrink
 from ...stages.bases import basis
 from ...stages.correlation import CoefficientVariance
-from ...stages.geometry import Grid, Shape
+from ...stages.geometry import Grid, Index, Shape
 from ...stages.learned import LearnedShrink
 from ...stages.step import Inputs, Step
 from ...stages.wiener import TINY
@@ -77,7 +77,8 @@ class TileFilter:
         )
         self.levels = self._levels(rule, inputs.sigma.detach())
         self.plan = functools.cache(self._plan)  # the samples of a batch share their tiles
-        self.extra, self.reach = np.zeros(0, dtype), (0, 0)
+        self.extra = np.zeros(0, dtype)
+        self.reach: Shape = (0, 0)
         if rule == "learned":
             self.extra = learned.pack(step.shrink, dtype)
         elif step.variance is not None:
@@ -93,8 +94,7 @@ class TileFilter:
 
     def _levels(self, rule: str, sigma: torch.Tensor) -> np.ndarray:
         """For each sample and channel, the energy that each coefficient is measured against."""
-        shrink: Any = self.step.shrink
-        c, sigma = self.kernel.constants, sigma[..., None, None]
+        shrink, c, sigma = self.step.shrink, self.kernel.constants, sigma[..., None, None]
         if rule == "learned":
             return np.ascontiguousarray(sigma.numpy())
         with torch.no_grad():
@@ -129,7 +129,7 @@ class TileFilter:
         space: Workspace,
     ) -> np.ndarray:
         """The numerator and the denominator over ``area``, in which ``grid`` lies."""
-        at = (sample, slice(None), *area)
+        at: Index = (sample, slice(None), *area)
         noisy = space.copy("noisy", self.noisy[at])
         pilot = noisy if self.pilot is None else space.copy("pilot", self.pilot[at])
         settings, scratch, lead = self.plan(noisy.shape, grid)
@@ -385,7 +385,7 @@ def _shrink(
             noisy = where_less(level, energy, noisy, 0)
             kept += sum_rows(where_less(level, energy, variance, 0))
         store(spectrum + at, mix(noisy, c.patch_synthesis), stride)
-    return total(kept) / c.parts  # type: ignore[no-any-return]
+    return total(kept) / c.parts
 
 
 @inline

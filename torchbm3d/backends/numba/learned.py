@@ -96,7 +96,7 @@ def shrink_learned(
     for at in range(0, MEMBERS * SIDE, c.lanes):
         slab = mix(load(spectrum + at, c.slab, MEMBERS * SIDE), c.patch_synthesis)
         store(spectrum + at, slab, MEMBERS * SIDE)
-    return total(kept) + 1  # type: ignore[no-any-return]
+    return total(kept) + 1
 
 
 @inline

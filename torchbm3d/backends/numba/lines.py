@@ -44,7 +44,7 @@ def clear(c: Constants, values: Pointer, first: int, end: int) -> None:
 def smear(
     c: Constants, weights: Pointer, count: int, taper: Pointer, size: int, pitch: int
 ) -> None:
-    """Spread each position's weight over its patch along one axis. Zeros must precede ``weights``."""
+    """Spread each weight over its patch along one axis. Zeros must precede ``weights``."""
     for at in range((count - 1) // c.width * c.width, -1, -c.width):
         total = fill(0, c.vector)
         for i in range(size):

@@ -77,7 +77,7 @@ def _bound(c: Constants, distance: Pointer, count: int, members: int, minima: Po
     for i in range(c.bins):
         below = where_less(minima[i], least, below + 1, below)
     # The largest minimum that has fewer than K below it.
-    return -smallest(where_less(below, members, 0 - least, np.inf))  # type: ignore[no-any-return]
+    return -smallest(where_less(below, members, 0 - least, np.inf))
 
 
 @inline

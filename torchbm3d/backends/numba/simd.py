@@ -23,7 +23,7 @@ from .compiler import Address, Static
 # Inside a kernel.
 Block = Any
 
-_FEATURES = config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
+_FEATURES = vars(config)["CPU_FEATURES"] or binding.get_host_cpu_features().flatten()
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
 
 _INDEX = ir.IntType(32)
@@ -164,7 +164,7 @@ def _factorised(data: bytes, shape: tuple[int, ...]) -> Any:
 
 
 def _widest(kinds: Any) -> BlockType:
-    """The block that an operation works on: its tallest argument, or else the form that it names."""
+    """The block that an operation works on: its tallest argument, or the form that it names."""
     forms = [k.form for k in kinds if isinstance(k, BlockType)]
     if len({form[1:] for form in forms}) > 1:
         raise TypeError(f"blocks do not fit each other: {forms}")
@@ -276,7 +276,7 @@ def scatter_add(e: _Emitter, pointer: Address, offsets: Address, block: Block, w
 
 @_operation(_nothing)
 def store_pieces(e: _Emitter, pointer: Address, block: Block, piece: Form, stride: Any) -> None:
-    """Cut the lanes into pieces. Each piece's rows lie together, and the pieces ``stride`` apart."""
+    """Cut the lanes into pieces, each with its rows together, ``stride`` apart."""
     for i, row in enumerate(block):
         for j, lanes in enumerate(np.arange(e.lanes).reshape(-1, piece.lanes)):
             at = e.b.gep(e.step(pointer, stride, j), [_INDEX(i * piece.lanes)])
@@ -407,13 +407,10 @@ def deinterleave(e: _Emitter, block: Block) -> Any:
     return block
 
 
-@intrinsic
-def lowest_bit(_: Any, bits: Any) -> Any:
-    """The index of the lowest set bit; 64 if there is none."""
-    return types.intp(bits), lambda _, b, __, args: b.cttz(args[0], ir.IntType(1)(0))
+def _on_bits(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, bits: (types.intp(bits), lambda _, b, __, args: emit(b, args[0])))
 
 
-@intrinsic
-def count_bits(_: Any, bits: Any) -> Any:
-    """How many bits are set."""
-    return types.intp(bits), lambda _, b, __, args: b.ctpop(args[0])
+# The index of the lowest set bit, 64 if there is none; and how many bits are set.
+lowest_bit = _on_bits(lambda builder, bits: builder.cttz(bits, ir.IntType(1)(0)))
+count_bits = _on_bits(lambda builder, bits: builder.ctpop(bits))

@@ -1,4 +1,4 @@
-"""Tiles on threads: the same order of results whatever their number, and reusable scratch memory."""
+"""Tiles on threads: results in one order whatever their number, and reusable scratch memory."""
 
 import math
 from collections import deque

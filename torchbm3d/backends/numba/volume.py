@@ -11,7 +11,7 @@ import functools
 import numpy as np
 
 from ...stages.bases import wavelet_level
-from ...stages.geometry import Shape
+from ...stages.geometry import Shape, last_axes
 from ...stages.step import Inputs
 from ...stages.volume import VolumeStep
 from .compiler import Constants, Kernel, Pointer, inline
@@ -44,7 +44,7 @@ class VolumeFilter:
         self.step, self.position = step, position
         self.noisy, self.sigma = inputs.noisy.detach().numpy(), inputs.sigma.detach().numpy()
         dtype, lane = self.noisy.dtype, np.arange(SIDE)
-        limit = step.shrink.limit(inputs.sigma).detach().numpy()  # type: ignore[operator]
+        limit = step.shrink.limit(inputs.sigma).detach().numpy()
         # For each level: the signs of its Haar step, then the limits of the sums and of the rest.
         self.tables = np.empty((*limit.shape, len(step.level_factors), 3, SIDE), dtype)
         for level, factor in enumerate(step.level_factors):
@@ -67,7 +67,7 @@ class VolumeFilter:
                 range(own.start - context, own.stop + context), axis, mode="clip"
             )
         corner = np.array([part.start for part in area])
-        noisy = space.copy("noisy", self.noisy[(sample, slice(None), *area)])
+        noisy = space.copy("noisy", self.noisy[sample][last_axes(area)])
         offsets = ((position - corner) @ (noisy.shape[2], 1)).astype(np.int32)
         blocks = offsets.shape[:2]
         sums = np.zeros((2, *noisy.shape), dtype)
@@ -220,7 +220,7 @@ def _haar(
     signs: Pointer,
     scale: float,
 ) -> None:
-    """Sums and differences along all three axes, for a row of 2×2 cells. Eight times its own inverse."""
+    """Sums and differences along all three axes of a row of 2×2 cells. Twice gives 8 times it."""
     sign = load(signs, c.pixel, 0)
     for x in range(count):
         at = row + 2 * x * right

@@ -103,8 +103,7 @@ def _match(
 def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor, Tensor]:
     """The step's numerator and denominator: two launches, unless the matches outgrow the budget."""
     inputs.check()
-    layout, transform = step.layout, step.transform
-    shrink: Any = step.shrink
+    layout, transform, shrink = step.layout, step.transform, step.shrink
     noisy, guide = inputs.noisy.contiguous(), inputs.guide.contiguous()
     if isinstance(shrink, WienerShrink):
         if inputs.pilot is None:

@@ -1,0 +1,236 @@
+"""Speed and memory, beside the reference binaries and deepinv where they are installed."""
+
+import functools
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import common
+import numpy as np
+import torch
+from common import installed, reference, timed
+
+from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
+from torchbm3d.baselines import DnCNN
+from torchbm3d.cli import measuring
+from torchbm3d.cli.measuring import header, row
+from torchbm3d.io.protocol import add_gaussian, load_clean, score
+from torchbm3d.solvers import Blur, pnp_admm
+
+SIGMA = 25 / 255
+FIRST_CALL = """
+import time, torch, torchbm3d
+model, x = torchbm3d.BM3D(25), torch.rand(512, 512)
+start = time.perf_counter()
+model(x)
+print(time.perf_counter() - start)
+"""
+
+
+def lena(args) -> tuple[torch.Tensor, torch.Tensor]:
+    x = load_clean(args.data / "set12" / "08.png")
+    return x, add_gaussian(x, 25, 7).to(args.device)
+
+
+def peers(args) -> dict:
+    found = {}
+    if installed("bm3d"):
+        found["reference"] = reference
+        found["reference, first step"] = functools.partial(reference, first_step=True)
+    if installed("deepinv"):
+        from deepinv.models import BM3D as Theirs
+
+        theirs = Theirs(use_legacy=False, device=args.device)
+        found["deepinv"] = lambda z, sigma: theirs(z[None], sigma)[0]
+    if args.peer:
+        module, _, name = args.peer.partition(":")
+        found[args.peer] = getattr(__import__(module, fromlist=[name]), name)
+    if (checkpoint := args.data / "dncnn" / "kair_25.pth").exists():
+        found["DnCNN"] = DnCNN.from_checkpoint(checkpoint).to(args.device)
+    return found
+
+
+def images(args) -> None:
+    x, z = lena(args)
+    ours = {
+        "BM3D": BM3D(),
+        **{f"BM3D {name}": BM3D(profile=name) for name in ("fast", "best", "paper")},
+        "BM3D, torch path": BM3D(backend="torch"),
+        "GBM3D": GBM3D(),
+        "GBM3D, first step": GBM3D(wiener=False),
+        "GaussianThresholdBM3D": GaussianThresholdBM3D(),
+    }
+    header("512², sigma 25", "Seconds", "Times the reference", "PSNR")
+    results = {}
+    for name, method in (peers(args) | {n: m.to(args.device) for n, m in ours.items()}).items():
+        if name not in ours:
+            method(z[:, :64, :64], SIGMA)
+        y, seconds = timed(method, z, SIGMA, warm_up=name in ours)
+        results[name] = seconds, score(y, x)
+        base = results.get("reference, first step" if "first" in name else "reference")
+        row(name, f"{seconds:.3f}", f"{base[0] / seconds:.1f}" if base else "", score(y, x))
+    if args.plot:
+        plot(results, ours, args.plot)
+
+
+def plot(results: dict, ours: dict, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
+    for name, point in results.items():
+        if "first" not in name:
+            axes.plot(*point, "o" if name in ours else "s", color="C0" if name in ours else "0.4")
+            below = name in ("BM3D fast", "BM3D paper", "deepinv")
+            axes.annotate(
+                name, point, (0, -14 if below else 7), textcoords="offset points", ha="center"
+            )
+    axes.set(xscale="log", xlabel="seconds for 512², two threads", ylabel="PSNR at sigma 25, dB")
+    axes.margins(0.1)
+    axes.grid(alpha=0.3)
+    figure.savefig(path, dpi=100)
+
+
+def peak_megabytes(function) -> tuple[float, float]:
+    """The seconds of one call, and how far it raises the resident memory (Linux)."""
+
+    def status(field: str) -> float:
+        return int(re.search(field + r":\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
+
+    Path("/proc/self/clear_refs").write_text("5")
+    before, start = status("VmRSS"), time.perf_counter()
+    function().cpu()
+    return time.perf_counter() - start, status("VmHWM") - before
+
+
+def ratio(first, second) -> float:
+    """The median ratio of two times, taken in turns so that a busy machine slows both."""
+
+    def seconds(function) -> float:
+        start = time.perf_counter()
+        function().cpu()
+        return time.perf_counter() - start
+
+    return float(np.median([seconds(first) / seconds(second) for _ in range(21)]))
+
+
+def scaling(args) -> None:
+    z, model = lena(args)[1], BM3D(SIGMA).to(args.device)
+    plain = BM3D(SIGMA, backend="torch").to(args.device)
+    base = timed(model, z)[1]
+    header("Default BM3D", "Figure")
+
+    def backward(model):
+        x = z.clone().requires_grad_()
+        model(x).square().sum().backward()
+        return x.grad
+
+    memory, forward = peak_megabytes(lambda: backward(plain))[1], timed(plain, z)[1]
+    row("Forward and backward, MB", round(memory))
+    for name, subject in (("torch path", plain), ("auto", model)):
+        row(
+            f"Forward and backward ({name}), times the torch path's forward",
+            timed(backward, subject)[1] / forward,
+        )
+
+    large, colour = z.repeat(1, 8, 8), z.repeat(3, 6, 9)[:, :3051, :4231].contiguous()
+    row("4096², MB beyond the input", round(peak_megabytes(lambda: model(large))[1]))
+    row("4231×3051 colour, MB beyond the input", round(peak_megabytes(lambda: model(colour))[1]))
+    row("4096², time per pixel against 512²", timed(model, large)[1] / 64 / base)
+    batch = z.view(8, 64, 8, 64).transpose(1, 2).reshape(64, 1, 64, 64)
+    row(
+        "64 images of 64², time per pixel against 512²",
+        ratio(lambda: model(batch), lambda: model(z)),
+    )
+
+    def on(threads: int):
+        torch.set_num_threads(threads)
+        return model(z)
+
+    row("Two threads against one", ratio(lambda: on(1), lambda: on(2)))
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("nothing cached", "cached"):
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            row(
+                f"First call on the CPU, {name}, seconds",
+                float(subprocess.check_output([sys.executable, "-c", FIRST_CALL], env=environment)),
+            )
+
+
+def volumes(args) -> None:
+    model, per_voxel = BM4D().to(args.device), None
+    header("BM4D", "Seconds", "PSNR", "Reference, seconds", "Its PSNR", "Times the reference")
+    for name, part, sigma in common.VOLUMES:
+        x = measuring.volume(args.data, name, part)
+        z = add_gaussian(x, sigma, 0).to(args.device)
+        y, seconds = timed(model, z, sigma / 255)
+        per_voxel, theirs = per_voxel or seconds / x.numel(), ("", "", "")
+        if installed("bm4d"):
+            other, slow = timed(reference, z, sigma / 255, warm_up=False)
+            theirs = slow, score(other, x), round(slow / seconds)
+        row(
+            f"{name} {'×'.join(map(str, x.shape[1:]))}, sigma {sigma}",
+            seconds,
+            score(y, x),
+            *theirs,
+        )
+    z = add_gaussian(measuring.volume(args.data, "brainweb"), 13, 0).to(args.device)
+    seconds, memory = peak_megabytes(lambda: model(z, 13 / 255))
+    print(
+        f"\nWhole BrainWeb: {seconds:.1f} s, {seconds / z.numel() / per_voxel:.2f} times the time per voxel, {memory:.0f} MB"
+    )
+
+
+def jobs(args) -> None:
+    x = load_clean(args.data / "set12" / "01.png")
+    blur, kernel = (
+        Blur(np.load(args.data / "inverse" / "levin09.npz")["k1"]),
+        common.KERNELS["blur"],
+    )
+    blurred, z = add_gaussian(blur(x), 2.55, 0), common.correlated(x, kernel, 0)
+    header("256²", "Seconds", "PSNR", "Reference, seconds", "Its PSNR", "Times the reference")
+    for name, job, data, ours, theirs in (
+        (
+            "PnP-ADMM, 20 iterations",
+            lambda f, y: pnp_admm(y, blur, f, noise_sigma=0.01),
+            blurred,
+            BM3D(),
+            reference,
+        ),
+        (
+            "Correlated noise",
+            lambda f, y: f(y, SIGMA),
+            z,
+            BM3D(correlation=kernel),
+            functools.partial(reference, kernel=kernel),
+        ),
+    ):
+        y, seconds = timed(job, ours.to(args.device), data.to(args.device))
+        other, slow = timed(job, theirs, data, warm_up=False) if installed("bm3d") else (None, None)
+        row(
+            name,
+            seconds,
+            score(y, x),
+            *((slow, score(other, x), round(slow / seconds)) if slow else ("",) * 3),
+        )
+
+
+def main() -> None:
+    sections = {section.__name__: section for section in (scaling, images, volumes, jobs)}
+    parser = measuring.parser(__doc__, list(sections))
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument(
+        "--peer", metavar="MODULE:FUNCTION", help="another f(x, sigma) for (1, H, W) in [0, 1]"
+    )
+    parser.add_argument("--plot", type=Path, help="draw PSNR against time into this file")
+    args = parser.parse_args()
+    torch.set_num_threads(2)
+    for name in args.only:
+        sections[name](args)
+
+
+if __name__ == "__main__":
+    main()

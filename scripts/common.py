@@ -1,0 +1,74 @@
+"""What the benchmark and the evaluation share: their cases, timing and the reference."""
+
+import importlib.util
+import statistics
+import time
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from torchbm3d.io import protocol
+from torchbm3d.solvers import Blur
+
+VOLUMES = [
+    ("brainweb", np.s_[58:122, 76:140, 58:122], 13),
+    ("brainweb", np.s_[58:122, 76:140, 58:122], 38),
+    ("tennis", np.s_[:24, 56:184, 96:256], 15),
+]
+_BELL = torch.exp(-(torch.arange(-4.0, 5) ** 2) / 2)
+KERNELS = {
+    "blur": torch.outer(_BELL, _BELL) / _BELL.square().sum(),
+    "streaks": torch.ones(1, 15) / 15**0.5,
+}
+
+
+def correlated(x: torch.Tensor, kernel: torch.Tensor, seed: int) -> torch.Tensor:
+    return x + Blur(kernel)(protocol.add_gaussian(0 * x, 25, seed))
+
+
+def mean_psnr(denoiser, clean: list[torch.Tensor], sigma: float) -> float:
+    """``denoiser(noisy, sigma / 255)`` under the quality protocol."""
+    return statistics.fmean(
+        protocol.score(denoiser(protocol.add_gaussian(x, sigma, seed), sigma / 255), x)
+        for seed, x in enumerate(tqdm(clean, leave=False, disable=None))
+    )
+
+
+def timed(function, *arguments, warm_up: bool = True) -> tuple[torch.Tensor, float]:
+    """The result, and the median of five runs after a warm-up; one run if it takes over 30 s."""
+    seconds = []
+    for _ in tqdm(range(5 + warm_up), leave=False, disable=None):
+        start = time.perf_counter()
+        result = function(*arguments)
+        if result.is_cuda:
+            torch.cuda.synchronize()
+        seconds.append(time.perf_counter() - start)
+        if seconds[-1] > 30 and len(seconds) > warm_up:
+            break
+    return result.cpu(), statistics.median(seconds[warm_up:])
+
+
+def installed(name: str) -> bool:
+    return importlib.util.find_spec(name) is not None
+
+
+def reference(z: torch.Tensor, sigma, first_step: bool = False, kernel=None) -> torch.Tensor:
+    """The authors' binaries on (C, *spatial), on as many threads as torch has."""
+    import bm3d
+    import bm4d
+
+    array, sigma = z.cpu().movedim(0, -1).squeeze(-1).numpy(), float(sigma)
+    profile = bm4d.BM4DProfile() if z.ndim == 4 else bm3d.BM3DProfile()
+    profile.num_threads = torch.get_num_threads()
+    if kernel is not None:
+        np.trapz = np.trapezoid  # which its spectrum path still calls
+        sigma = np.abs(np.fft.fft2(kernel.numpy() * sigma, array.shape)) ** 2 * array.size
+    if z.ndim == 4:
+        result = bm4d.bm4d(array, sigma, profile)
+    elif len(z) == 3:
+        return torch.tensor(bm3d.bm3d_rgb(array, sigma, profile)).float().movedim(-1, 0)
+    else:
+        stages = bm3d.BM3DStages.HARD_THRESHOLDING if first_step else bm3d.BM3DStages.ALL_STAGES
+        result = bm3d.bm3d(array, sigma, profile, stages)
+    return torch.tensor(result).float()[None]
