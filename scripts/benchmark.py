@@ -46,9 +46,10 @@ def peers(args) -> dict:
 
         theirs = Theirs(use_legacy=False, device=args.device)
         found["deepinv"] = lambda z, sigma: theirs(z[None], sigma)[0]
-    if args.peer:
-        module, _, name = args.peer.partition(":")
-        found[args.peer] = getattr(__import__(module, fromlist=[name]), name)
+    if args.device != "cpu" and installed("bm3d_triton"):
+        from bm3d_triton import denoise
+
+        found["bm3d-triton"] = lambda z, sigma: denoise(z[None], sigma=sigma, two_step=True)[0]
     if (checkpoint := args.data / "dncnn" / "kair_25.pth").exists():
         found["DnCNN"] = DnCNN.from_checkpoint(checkpoint).to(args.device)
     return found
@@ -180,7 +181,8 @@ def volumes(args) -> None:
     z = add_gaussian(measuring.volume(args.data, "brainweb"), 13, 0).to(args.device)
     seconds, memory = peak_megabytes(lambda: model(z, 13 / 255))
     print(
-        f"\nWhole BrainWeb: {seconds:.1f} s, {seconds / z.numel() / per_voxel:.2f} times the time per voxel, {memory:.0f} MB"
+        f"\nWhole BrainWeb: {seconds:.1f} s, {memory:.0f} MB beyond the input, "
+        f"{seconds / z.numel() / per_voxel:.2f} times the time per voxel"
     )
 
 
@@ -222,9 +224,6 @@ def main() -> None:
     sections = {section.__name__: section for section in (scaling, images, volumes, jobs)}
     parser = measuring.parser(__doc__, list(sections))
     parser.add_argument("--device", default="cpu")
-    parser.add_argument(
-        "--peer", metavar="MODULE:FUNCTION", help="another f(x, sigma) for (1, H, W) in [0, 1]"
-    )
     parser.add_argument("--plot", type=Path, help="draw PSNR against time into this file")
     args = parser.parse_args()
     torch.set_num_threads(2)

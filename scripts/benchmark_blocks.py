@@ -42,7 +42,8 @@ def main() -> None:
     for count, margin in zip((args.rows, args.columns), halo(model), strict=True):
         read *= 1 + 2 * margin * (count - 1) / (count * args.chunk)
     print(
-        f"{array.nbytes / 1e9:.1f} GB on two workers of {args.memory}: {seconds:.0f} s, noise 0.1 to {left:.4f}"
+        f"{array.nbytes / 1e9:.1f} GB on two workers of {args.memory}: {seconds:.0f} s, "
+        f"noise 0.1 to {left:.4f}"
     )
     print(f"peak memory of a worker: {max(peaks.values()) / 1e3:.0f} MB")
     print(f"halo {halo(model)} on chunks of {args.chunk}: {read - 1:.0%} more pixels")

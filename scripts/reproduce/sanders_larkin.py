@@ -1,4 +1,4 @@
-"""Sanders and Larkin, "New Computational Techniques for a Faster Variation of BM3D": ours (printed)."""
+"""Sanders and Larkin's G-BM3D paper, Tables 1 and 2: ours (printed)."""
 
 import time
 

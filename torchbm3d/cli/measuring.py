@@ -29,10 +29,13 @@ def volume(data: Path, name: str, part: Any = ...) -> torch.Tensor:
 
 def header(*titles: object) -> None:
     print()
-    row(*titles: object)
+    row(*titles)
     print("|---" * len(titles) + "|")
 
 
 def row(*cells: object) -> None:
     """A line of a Markdown table."""
-    print("| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, get_args
 import numpy as np
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from .. import backends
 from ..backends.operators import holds_no_data
@@ -236,8 +237,6 @@ class Denoiser(nn.Module):
 
 @contextlib.contextmanager
 def _progress_bar(steps: int, name: str) -> Any:
-    from tqdm.auto import tqdm
-
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(total=steps, desc=name, bar_format=layout) as bar:
         yield lambda fraction: bar.update(min(fraction, steps - bar.n))

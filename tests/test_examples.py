@@ -1,0 +1,55 @@
+"""The notebooks, the example scripts and the code in the manual all run."""
+
+import re
+import runpy
+import sys
+
+import nbformat
+import pytest
+import torch
+from nbclient import NotebookClient
+from PIL import Image
+from skimage import data
+from support import ROOT
+
+from torchbm3d import BM3D
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path):
+    assert path.stat().st_size < 200_000
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/jpeg" in output.get("data", ()) for output in outputs)
+
+
+@pytest.mark.parametrize("name", ["deblur_pnp_admm", "inpaint_red", "compressed_sensing_mri"])
+def test_script(name, capsys):
+    runpy.run_path(ROOT / "scripts" / f"{name}.py")
+    before, after = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().out))
+    assert after > before + 2
+
+
+def test_training_is_seeded_and_its_weights_load(tmp_path, monkeypatch):
+    Image.fromarray(data.astronaut()[:128, :128]).save(tmp_path / "photo.png")
+    for name in ("a.pt", "b.pt"):
+        monkeypatch.setattr(
+            sys, "argv", ["", str(tmp_path), str(tmp_path / name), "--updates", "2"]
+        )
+        runpy.run_path(ROOT / "scripts" / "train_shrinkage.py", run_name="__main__")
+    torch.set_flush_denormal(False)
+    first, second = (torch.load(tmp_path / name) for name in ("a.pt", "b.pt"))
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    assert first["steps.1.shrink.decode"].any()
+    BM3D(profile="best").load_state_dict(first)
+    assert (ROOT / "torchbm3d" / "models" / "best.pt").stat().st_size < 100_000
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/guide.md", "docs/solvers.md", "docs/noise.md", "docs/volumes.md"]
+)
+def test_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    assert blocks
+    exec("\n".join(blocks), {"__name__": "manual"})
