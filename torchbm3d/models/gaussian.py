@@ -9,9 +9,9 @@ from .inputs import Sigma
 from .profiles import HardStep, Profile
 
 _FIRST = HardStep(
-    patch_transform="dft", group_transform="dft", threshold=2.7, angular=True, spread=10.0
+    patch_transform="dft", group_transform="dft", threshold=2.7, angular=True, spread=12.0
 )
-DEFAULT = Profile(_FIRST, bm3d.DEFAULT.second)
+DEFAULT = Profile(_FIRST, bm3d.DEFAULT.second).replace(second={"noise_factor": 0.8})
 PAPER = Profile(_FIRST, bm3d.PAPER.second).replace(first={"spread": "table", "keep_dc": False})
 
 
