@@ -58,10 +58,17 @@ def train(best: BM3D, index: int, images: list, updates: int, rng: np.random.Gen
     step = dataclasses.replace(best.profile.second, step=4, shifts=(0,))
     student = BM3D(profile=Profile(best.profile.first, step), memory_budget=1 << 30)
     shrink = student.steps[1].shrink = best.steps[index].shrink.requires_grad_()
-    optimiser = torch.optim.Adam(shrink.parameters(), betas=(0.9, 0.99))
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, 6e-3, updates, pct_start=0.05, anneal_strategy="linear", cycle_momentum=False
-    )
+    # Muon reaches the same gain on the layers' matrices in far fewer updates than Adam does.
+    optimisers = [
+        torch.optim.Muon(
+            [shrink.encode, shrink.relate, shrink.decode], 0.012, weight_decay=0.02, momentum=0.9
+        ),
+        torch.optim.Adam([shrink.atoms, shrink.bias, shrink.base], 0.006, betas=(0.9, 0.99)),
+    ]
+    schedules = [
+        torch.optim.lr_scheduler.LambdaLR(optimiser, lambda k: min((k + 1) / 50, 1 - k / updates))
+        for optimiser in optimisers
+    ]
     inner = (..., slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
     gain, bar = 0.0, trange(updates, desc=f"step {index + 1}", mininterval=5)
     for _ in bar:
@@ -75,9 +82,10 @@ def train(best: BM3D, index: int, images: list, updates: int, rng: np.random.Gen
             (error / (before + 0.01 * sigma)).backward()
             gain += (10 * float((before / error.detach()).log10()) - gain) / 500
         torch.nn.utils.clip_grad_norm_(shrink.parameters(), 0.3)
-        optimiser.step()
-        optimiser.zero_grad()
-        schedule.step()
+        for optimiser, schedule in zip(optimisers, schedules, strict=True):
+            optimiser.step()
+            optimiser.zero_grad()
+            schedule.step()
         bar.set_postfix_str(f"{gain:+.3f} dB over the pilot", refresh=False)
     shrink.requires_grad_(False)
 

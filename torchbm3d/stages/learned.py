@@ -2,16 +2,17 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .geometry import PerAxis, per_axis
-from .precision import Stage, matmul
+from .precision import Constant, Stage, matmul
 from .threshold import keep_group_dc
 
-HIDDEN = 48
-# The network sees an energy e, in sigma², as e / (e + KNEE).
-KNEE = 4.0
+HIDDEN, ATOMS = 48, 32
+# The network sees a magnitude m, in sigma, as 2 m / (m + KNEE) - CENTRE.
+KNEE, CENTRE = 1.5, 0.4
 
 
 class LearnedShrink(Stage):
@@ -19,9 +20,12 @@ class LearnedShrink(Stage):
 
     With z and p the noisy and the pilot coefficient in units of sigma, the estimate is
     ``z - (z - h p) / (1 + t²)``, where ``t = (a + u) |p| + b |z| + c |z - p| + v``. The tables
-    a, b, c and h are learned for each coefficient. The network gives u and v: it reads the energies
-    of one row of the spectrum, and the mean of its first layer over all rows. It never sees the DC
-    or sigma itself, so the result follows any scale and offset of the data.
+    a, b, c and h are learned for each frequency and each Haar level along the group.
+
+    The network gives u and v. It reads the magnitudes in one row of the spectrum, and the mean
+    of its first layer over all rows. Magnitudes cannot tell one diagonal edge from the other, so
+    it also reads the pilot's projections on a few learned atoms, and adds a share of each.
+    It never sees the DC or sigma itself, so the result follows any scale and offset of the data.
 
     A new stage equals ``WienerShrink(0.6)``. Its parameters are frozen, so that plain calls stay
     on the compiled path; ``requires_grad_()`` makes them trainable.
@@ -37,42 +41,49 @@ class LearnedShrink(Stage):
     def __init__(self, patch_size: PerAxis = 8, group_size: int = 16) -> None:
         super().__init__()
         self.patch_size, self.group_size = per_axis(patch_size, "patch_size"), group_size
-        pixels = math.prod(self.patch_size)
-        generator = torch.Generator().manual_seed(
-            0
-        )  # building a model leaves the user's seed alone
+        pixels, levels = math.prod(self.patch_size), (group_size - 1).bit_length() + 1
+        self.level = Constant(np.array([row.bit_length() for row in range(group_size)]))
+        rng = np.random.default_rng(0)  # building a model leaves the user's seed alone
 
-        def random(inputs: int) -> Tensor:
-            return torch.randn(inputs, HIDDEN, generator=generator, device="cpu") / math.sqrt(
-                inputs
-            )
+        def random(inputs: int, outputs: int) -> nn.Parameter:
+            values = rng.normal(0, inputs**-0.5, (inputs, outputs))
+            return nn.Parameter(torch.tensor(values, dtype=torch.float32))
 
-        base = torch.tensor([0.6**-0.5, 0, 0, 0, 1]).view(5, 1, 1).repeat(1, group_size, pixels)
-        self.encode = nn.Parameter(random(2 * pixels).to(base.device))
-        self.relate = nn.Parameter(random(2 * HIDDEN).to(base.device))
-        self.decode = nn.Parameter(torch.zeros(HIDDEN, 2 * pixels))
-        self.bias = nn.Parameter(torch.zeros(2, group_size, HIDDEN))
-        self.base = nn.Parameter(base)  # a, b, c, h, and each coefficient's share in the weight
+        self.atoms = random(pixels, ATOMS)
+        self.encode = random(2 * pixels + ATOMS, HIDDEN)
+        self.relate = random(2 * HIDDEN, HIDDEN)
+        self.decode = nn.Parameter(torch.zeros(HIDDEN, 2 * pixels + ATOMS))
+        # The first layer's for each level, then the second layer's.
+        self.bias = nn.Parameter(torch.zeros(levels + 1, HIDDEN))
+        # a, b, c, h, and each coefficient's share in the group's weight.
+        start = torch.tensor([0.6**-0.5, 0, 0, 0, 1])
+        self.base = nn.Parameter(start.view(5, 1, 1).repeat(1, levels, pixels))
         self.requires_grad_(False)
 
     def forward(
         self, spectra: Tensor, sigma: Tensor | float, pilot: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The shrunk spectra (..., K, P), and the share of its noise that each entry kept."""
-        encode, relate, decode, bias, base = (
+        atoms, encode, relate, decode, bias, base = (
             table.to(spectra.device, spectra.dtype)
-            for table in (self.encode, self.relate, self.decode, self.bias, self.base)
+            for table in (self.atoms, self.encode, self.relate, self.decode, self.bias, self.base)
         )
-        scale = keep_group_dc(torch.ones_like(base[0]), 0.0) / sigma
-        z, p = spectra * scale, pilot * scale
-        energy = torch.cat([p, z], -1).square()
-        first = (matmul(energy / (energy + KNEE), encode) + bias[0]).relu()
-        context = matmul(first.mean(-2, keepdim=True), relate[HIDDEN:])
-        second = (matmul(first, relate[:HIDDEN]) + context + bias[1]).relu()
-        u, v = (matmul(second, half) for half in decode.chunk(2, 1))
+        level = self.level.like(spectra).long()
+        a, b, c, h, share = base.index_select(1, level)
+        not_dc = keep_group_dc(torch.ones_like(a), 0.0)
+        z, p = spectra * (not_dc / sigma), pilot * (not_dc / sigma)
+        q = matmul(p, atoms)
+        size_z, size_p, size_q = z.abs(), p.abs(), q.abs()
 
-        a, b, c, h, share = base
-        t = v.addcmul(a + u, p.abs()).addcmul(b, z.abs()).addcmul(c, (z - p).abs())
+        features = (2 - CENTRE) - 2 * KNEE / (torch.cat([size_p, size_z, size_q], -1) + KNEE)
+        first = (matmul(features, encode) + bias.index_select(0, level)).relu()
+        context = matmul(first.mean(-2, keepdim=True), relate[HIDDEN:]) + bias[-1]
+        second = (matmul(first, relate[:HIDDEN]) + context).relu()
+        u, v, gate = (matmul(second, part) for part in decode.split([a.shape[1]] * 2 + [ATOMS], 1))
+
+        t = v.addcmul(a + u, size_p).addcmul(b, size_z).addcmul(c, (z - p).abs())
         loss = (t.square() + 1).reciprocal()
-        kept = ((1 - loss) * share).square()
-        return spectra - z.addcmul(-h, p) * sigma * loss, kept + keep_group_dc(torch.zeros_like(a))
+        change = matmul(gate * q / (size_q + KNEE), atoms.T).addcmul(
+            z.addcmul(-h, p), loss, value=-1
+        )
+        return spectra.addcmul(change, not_dc * sigma), ((1 - loss) * share).square() + (1 - not_dc)

@@ -135,7 +135,7 @@ def _tile_shape(matcher: stages.FFTMatcher) -> Shape:
     """References in a tile: enough to dwarf its border, few enough for a row to stay in L2."""
     if len(matcher.step) == 3:
         return (12, 7, 12)
-    return (max(256 // matcher.step[0], 8), min(max(128 // matcher.step[1], 8), 29))
+    return (min(260 // matcher.step[0] + 1, 44), min(176 // matcher.step[1] + 1, 29))
 
 
 def _tiles(batch: int, count: Shape, size: Shape, phase: Shape | None = None) -> list[Tile]:

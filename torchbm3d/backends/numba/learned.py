@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ...stages.learned import HIDDEN, KNEE, LearnedShrink
+from ...stages.learned import ATOMS, CENTRE, HIDDEN, KNEE, LearnedShrink
 from .compiler import Constants, Pointer, inline
 from .simd import (
     VECTOR_BYTES,
+    Block,
     Form,
     deinterleave,
     fill,
@@ -23,6 +24,7 @@ from .simd import (
 SIDE, MEMBERS = 8, 16
 PIXELS = SIDE * SIDE
 GROUP = PIXELS * MEMBERS
+FEATURES = 2 * PIXELS + ATOMS
 
 
 def constants(itemsize: int) -> dict[str, object]:
@@ -39,16 +41,17 @@ def constants(itemsize: int) -> dict[str, object]:
 def pack(shrink: LearnedShrink, dtype: np.dtype) -> np.ndarray:
     """The parameters in the order that they are read, with coefficients as [X][A]."""
     p = {name: value.detach().double().numpy() for name, value in shrink.named_parameters()}
-    order = np.arange(2 * PIXELS).reshape(2, SIDE, SIDE).swapaxes(1, 2).ravel()
-    tables = [
-        p["encode"][order],
-        p["bias"][0].T,
-        p["relate"],
-        p["bias"][1].T,
-        p["decode"][:, order],
-        p["base"][..., order[:PIXELS]].swapaxes(1, 2),
+    pixel, level = np.arange(PIXELS).reshape(SIDE, SIDE).T.ravel(), shrink.level.array.astype(int)
+    feature = np.concatenate([pixel, PIXELS + pixel, np.arange(2 * PIXELS, FEATURES)])
+    layers = [
+        (p["atoms"][pixel], 0),
+        (p["encode"][feature], p["bias"][level]),
+        (p["relate"], p["bias"][-1]),
+        (p["decode"][:, feature], 0),
+        (p["atoms"][pixel].T, 0),
     ]
-    tables.insert(5, np.zeros(2 * GROUP))  # the last layer has no bias
+    tables = [t for m, bias in layers for t in (m, np.broadcast_to(bias, (MEMBERS, m.shape[1])).T)]
+    tables.append(p["base"][:, level][..., pixel].swapaxes(1, 2))
     return np.concatenate([table.ravel() for table in tables], dtype=dtype)
 
 
@@ -57,7 +60,10 @@ def shrink_learned(
     c: Constants, spectrum: Pointer, guide: Pointer, sigma: float, weights: Pointer, spare: Pointer
 ) -> float:
     """Transform across the patch, shrink and invert, in place. Returns the noise that is kept."""
-    features, first, second = spare, spare + 2 * GROUP, spare + (2 * GROUP + 2 * HIDDEN * MEMBERS)
+    features, change = spare, spare + FEATURES * MEMBERS
+    projections = change + GROUP
+    first = projections + ATOMS * MEMBERS
+    second = first + 2 * HIDDEN * MEMBERS
     dc = 0.0
     for image in range(2):
         values = spectrum if image else guide
@@ -68,14 +74,25 @@ def shrink_learned(
         for at in range(0, GROUP, SIDE * MEMBERS):
             rows = deinterleave(load(values + at, c.member_rows, MEMBERS)) * (1 / sigma)
             store(values + at, rows, MEMBERS)
-            store(features + (image * GROUP + at), rows * rows / fma(rows, rows, KNEE), MEMBERS)
+            store(features + (image * GROUP + at), _squash(rows), MEMBERS)
 
-    weights = _layer(c, features, 2 * PIXELS, weights, first, HIDDEN, 0.0)
+    weights = _layer(c, guide, PIXELS, weights, projections, ATOMS, -np.inf)
+    for at in range(0, ATOMS * MEMBERS, SIDE * MEMBERS):
+        rows = load(projections + at, c.member_rows, MEMBERS)
+        store(features + (2 * GROUP + at), _squash(rows), MEMBERS)
+    weights = _layer(c, features, FEATURES, weights, first, HIDDEN, 0.0)
     for unit in range(HIDDEN):
         mean = total(load(first + unit * MEMBERS, c.member_row, 0)) / MEMBERS
         store(first + (HIDDEN + unit) * MEMBERS, fill(mean, c.member_row), 0)
     weights = _layer(c, first, 2 * HIDDEN, weights, second, HIDDEN, 0.0)
-    weights = _layer(c, second, HIDDEN, weights, features, 2 * PIXELS, -np.inf)
+    weights = _layer(c, second, HIDDEN, weights, features, FEATURES, -np.inf)
+    for at in range(0, ATOMS * MEMBERS, MEMBERS):
+        q, gate = (
+            load(projections + at, c.member_row, 0),
+            load(features + (2 * GROUP + at), c.member_row, 0),
+        )
+        store(projections + at, gate * q / (magnitude(q) + KNEE), 0)
+    weights = _layer(c, projections, ATOMS, weights, change, PIXELS, -np.inf)
 
     kept = fill(0, c.member_row)
     for cell in range(0, GROUP, SIDE * MEMBERS):
@@ -88,7 +105,8 @@ def shrink_learned(
             t = fma(magnitude(z - p), load(base + 2 * GROUP, c.member_row, 0), t)
             loss = 1 / fma(t, t, 1)
             share = load(base + 3 * GROUP, c.member_row, 0)
-            store(spectrum + at, (z - (z - share * p) * loss) * sigma, 0)
+            estimate = z - (z - share * p) * loss + load(change + at, c.member_row, 0)
+            store(spectrum + at, estimate * sigma, 0)
             noise = (1 - loss) * load(base + 4 * GROUP, c.member_row, 0)
             kept = fma(noise, noise, kept)
         store(spectrum + cell, interleave(load(spectrum + cell, c.member_rows, MEMBERS)), MEMBERS)
@@ -97,6 +115,11 @@ def shrink_learned(
         slab = mix(load(spectrum + at, c.slab, MEMBERS * SIDE), c.patch_synthesis)
         store(spectrum + at, slab, MEMBERS * SIDE)
     return total(kept) + 1
+
+
+@inline
+def _squash(values: Block) -> Block:
+    return (2 - CENTRE) - 2 * KNEE / (magnitude(values) + KNEE)
 
 
 @inline

@@ -93,9 +93,13 @@ class TileMatcher:
 
         count, window, shape = three(grid.shape), self.window, three(tuple(extent))
         pitch = (math.prod(shape), shape[1] * shape[2], shape[2])
-        planes = np.add.outer(np.arange(channels) * pitch[0], np.arange(three(patch)[1]) * pitch[2])
+        # Where the loop over planes starts. Rows that no other reference shares are in it too,
+        # since a whole patch, unrolled, would spill its registers.
+        rows, depth, columns = three(patch)
+        looped = rows if rows <= self.step[0] else 1
+        planes = np.indices((channels, looped, depth)).reshape(3, -1).T @ pitch
         kernel = _kernel(
-            three(patch),
+            (rows, depth, columns),
             self.step,
             window[2],
             planes.size == 1,
@@ -152,7 +156,8 @@ def _kernel(
     lag = [(p - 1) // s for p, s in zip(patch, step, strict=True)]
     head = [p - n * s for p, n, s in zip(patch, lag, step, strict=True)]
     rows, columns = (
-        {"h": range(head[i]), "t": range(head[i], step[i] if lag[i] else 0)} for i in (0, 2)
+        {"h": range(head[i] if i or lag[i] else 1), "t": range(head[i], step[i] if lag[i] else 0)}
+        for i in (0, 2)
     )
     return Kernel(
         match_tile,

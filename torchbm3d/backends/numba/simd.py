@@ -306,11 +306,12 @@ def fma(e: _Emitter, a: Block, b: Block, c: Block) -> Any:
 @_operation()
 def add_squares(e: _Emitter, row: Block, r: Address, q: Address, pitch: Any, pixels: Any) -> Any:
     """Add ``(q[p + lane] - r[p])²`` for each pixel p of a constant (rows, columns), unrolled."""
+    total = e.constant(-0.0)  # a chain of its own, which overlaps with those before it
     for y, x in itertools.product(*pixels):
         at_r, at_q = (e.b.gep(e.step(pointer, pitch, y), [_INDEX(x)]) for pointer in (r, q))
         difference = e.b.fsub(e.read(at_q), e.splat(e.b.load(at_r)))
-        row = [e.call("fmuladd", difference, difference, row[0])]
-    return row
+        total = e.call("fmuladd", difference, difference, total)
+    return [e.b.fadd(row[0], total)]
 
 
 @_operation()

@@ -128,85 +128,79 @@ def filter_volume(
         # Only this much of the surroundings can reach the tile's own blocks.
         first = context * SIDE - 4 * cell - spin
         rows, columns = own[0] * SIDE + 9 * cell, own[1] * SIDE + 9 * cell
-        for y in range(first, first + rows):
-            for x in range(first // SIDE, (first + columns - 1) // SIDE + 1):
-                # Each list of members is there twice, so a rotation of it is a slice.
-                members = offsets + ((y // SIDE * blocks[1] + x) * 2 * SIDE + SIDE - spin)
-                row = gather(image + y % SIDE * width, members, c.square)
-                store(volume + (y * pitch + x * AREA), interleave(row), SIDE)
         corner = volume + first * (pitch + SIDE)
+        # The volume outgrows the cache, so rows are built just before the first level reads them,
+        # and collected just after it is undone.
         for level in range(levels):
-            _analyse(
-                c,
-                corner,
-                rows >> level + 1,
-                columns >> level + 1,
-                pitch << level,
-                level,
-                tables + level * 3 * SIDE,
-            )
+            cells, table = (rows >> level + 1, columns >> level + 1), tables + level * 3 * SIDE
+            for cell_row in range(cells[0] + 4):
+                top_row = first + 2 * cell_row
+                for y in range(top_row, min(top_row + 2, first + rows) if level == 0 else 0):
+                    members = offsets + (y // SIDE * blocks[1] * 2 * SIDE + SIDE - spin)
+                    _build(c, image + y % SIDE * width, members, first, columns, volume + y * pitch)
+                _analyse(c, corner, cell_row, cells, pitch << level, level, table)
         for level in range(levels - 1, -1, -1):
-            _synthesise(
-                c,
-                corner,
-                rows >> level + 1,
-                columns >> level + 1,
-                pitch << level,
-                level,
-                tables + level * 3 * SIDE,
-            )
-        for n in range(own[0] * own[1]):
-            y, x = n // own[1] + context, n % own[1] + context
-            group = groups + n * SIDE * AREA
-            _collect(c, volume + (y * SIDE * pitch + x * AREA), pitch, spin, spins, group)
-            if spin == spins - 1:
-                _aggregate(
-                    c,
-                    group,
-                    offsets + (y * blocks[1] + x) * 2 * SIDE,
-                    width,
-                    sigma,
-                    taper,
-                    top,
-                    bottom,
-                )
+            cells, table = (rows >> level + 1, columns >> level + 1), tables + level * 3 * SIDE
+            for cell_row in range(cells[0] + 2):
+                _synthesise(c, corner, cell_row, cells, pitch << level, level, table)
+                done = first + 2 * (cell_row - 2) - context * SIDE
+                for y in range(max(done, 0), min(done + 2, own[0] * SIDE) if level == 0 else 0):
+                    row = volume + ((y + context * SIDE) * pitch + context * AREA)
+                    _collect(
+                        c,
+                        row,
+                        own[1],
+                        spin,
+                        spins,
+                        groups + (y // SIDE * own[1] * SIDE + y % SIDE) * AREA,
+                    )
+    for n in range(own[0] * own[1]):
+        members = offsets + ((n // own[1] + context) * blocks[1] + n % own[1] + context) * 2 * SIDE
+        _aggregate(c, groups + n * SIDE * AREA, members, width, sigma, taper, top, bottom)
+
+
+@inline
+def _build(
+    c: Constants, image: Pointer, members: Pointer, first: int, count: int, row: Pointer
+) -> None:
+    """One row of the volume. Each list of members is there twice, so a slice of it is a spin."""
+    for x in range(first // SIDE, (first + count - 1) // SIDE + 1):
+        store(row + x * AREA, interleave(gather(image, members + x * 2 * SIDE, c.square)), SIDE)
 
 
 @inline
 def _analyse(
-    c: Constants, volume: Pointer, rows: int, columns: int, down: int, level: int, table: Pointer
+    c: Constants, volume: Pointer, y: int, cells: Shape, down: int, level: int, table: Pointer
 ) -> None:
-    """One level and its thresholds, in one sweep: later stages trail the first by a few rows."""
-    right = SIDE << level
+    """Advance a level by one row of cells. The lifting and the thresholds trail by a few rows."""
+    (rows, columns), right, row = cells, SIDE << level, volume + 2 * y * down
+    if y < rows:
+        _haar(c, row, columns, right, down, level, table, 1.0)
+        for line in range(2):
+            _lift(c, row + (4 * right + line * down), columns - 4, 2 * right, right, 1.0)
+    if 4 <= y < rows:
+        _lift(c, row + -4 * down, 2 * columns, right, down, 1.0)
     sums, rest = load(table + SIDE, c.pixel, 0), load(table + 2 * SIDE, c.pixel, 0)
-    for y in range(rows + 4):
-        row = volume + 2 * y * down
-        if y < rows:
-            _haar(c, row, columns, right, down, level, table, 1.0)
-            _lift(c, row + 4 * right, columns - 4, right, down, right, 1.0)
-        if 4 <= y < rows:
-            _lift(c, row + -4 * down, columns, right, right, down, 1.0)
-        if y >= 4:
-            for x in range(columns):
-                at = row + (2 * x * right - 8 * down)
-                _threshold(c, at, sums)
-                _threshold(c, at + right, rest)
-                _threshold(c, at + down, rest)
-                _threshold(c, at + (down + right), rest)
+    for x in range(columns if y >= 4 else 0):
+        at = row + (2 * x * right - 8 * down)
+        _threshold(c, at, sums)
+        _threshold(c, at + right, rest)
+        _threshold(c, at + down, rest)
+        _threshold(c, at + (down + right), rest)
 
 
 @inline
 def _synthesise(
-    c: Constants, volume: Pointer, rows: int, columns: int, down: int, level: int, table: Pointer
+    c: Constants, volume: Pointer, y: int, cells: Shape, down: int, level: int, table: Pointer
 ) -> None:
-    right = SIDE << level
-    for y in range(rows + 2):
-        row = volume + 2 * y * down
-        if 2 <= y < rows - 2:
-            _lift(c, row, columns, right, right, down, -1.0)
-        if y >= 2:
-            _lift(c, row + (4 * right - 4 * down), columns - 4, right, down, right, -1.0)
-            _haar(c, row + -4 * down, columns, right, down, level, table, 0.125)
+    """Advance a level's inverse, which finishes row ``y - 2`` of its cells."""
+    (rows, columns), right, row = cells, SIDE << level, volume + 2 * y * down
+    if 2 <= y < rows - 2:
+        _lift(c, row, 2 * columns, right, down, -1.0)
+    if y >= 2:
+        for line in range(-4, -2):
+            _lift(c, row + (4 * right + line * down), columns - 4, 2 * right, right, -1.0)
+        _haar(c, row + -4 * down, columns, right, down, level, table, 0.125)
 
 
 @inline
@@ -234,16 +228,22 @@ def _haar(
 
 
 @inline
-def _lift(
-    c: Constants, row: Pointer, count: int, right: int, across: int, along: int, sign: float
-) -> None:
-    """The lifting step ``along`` one axis, for both lines of a row of cells."""
+def _lift(c: Constants, row: Pointer, count: int, right: int, along: int, sign: float) -> None:
+    """The lifting step ``along`` one axis, for ``count`` sums that lie ``right`` apart."""
+    ahead, behind, further, before = (
+        row + 3 * along,
+        row + -along,
+        row + 5 * along,
+        row + -3 * along,
+    )
     for x in range(count):
-        at = row + 2 * x * right
-        near = load(at + 3 * along, c.pair, across) - load(at + -along, c.pair, across)
-        far = load(at + 5 * along, c.pair, across) - load(at + -3 * along, c.pair, across)
+        at = x * right
+        near = load(ahead + at, c.pixel, 0) - load(behind + at, c.pixel, 0)
+        far = load(further + at, c.pixel, 0) - load(before + at, c.pixel, 0)
         store(
-            at, fma(near, sign * c.near, fma(far, sign * c.far, load(at, c.pair, across))), across
+            row + at,
+            fma(near, sign * c.near, fma(far, sign * c.far, load(row + at, c.pixel, 0))),
+            0,
         )
 
 
@@ -255,16 +255,17 @@ def _threshold(c: Constants, at: Pointer, limit: Block) -> None:
 
 @inline
 def _collect(
-    c: Constants, block: Pointer, pitch: int, spin: int, spins: int, group: Pointer
+    c: Constants, row: Pointer, count: int, spin: int, spins: int, groups: Pointer
 ) -> None:
-    """Add one spin's share to ``group``, which is [member][y][x], with the members rolled back."""
-    for y in range(SIDE):
-        at = block + y * pitch
+    """Add a row's share to its groups, which are [y][member][x], with the spin undone."""
+    for x in range(count):
+        at, group = row + x * AREA, groups + x * SIDE * AREA
         store(at, interleave(load(at, c.square, SIDE)), SIDE)
         for k in range(SIDE):
-            row = load(at + (k + spin) % SIDE * SIDE, c.pixel, 0) * (1 / spins)
-            target = group + (k * AREA + y * SIDE)
-            store(target, row + load(target, c.pixel, 0) if spin else row, 0)
+            share = load(at + (k + spin) % SIDE * SIDE, c.pixel, 0) * (1 / spins)
+            store(
+                group + k * SIDE, share + load(group + k * SIDE, c.pixel, 0) if spin else share, 0
+            )
 
 
 @inline
@@ -278,10 +279,12 @@ def _aggregate(
     top: Pointer,
     bottom: Pointer,
 ) -> None:
-    inside = load(taper + AREA, c.pixel, 0)  # zero where a row's last pixel meets the next row
+    inside = load(
+        taper + AREA, c.pixel, 0
+    )  # zero where a member's last pixel meets the next member's
     for k in range(SIDE):
-        patch = load(group + k * AREA, c.square, SIDE)
-        steps = magnitude(load(group + (k * AREA + 1), c.square, SIDE) - patch)
+        patch = load(group + k * SIDE, c.square, AREA)
+        steps = magnitude(load(group + (k * SIDE + 1), c.square, AREA) - patch)
         variation = total(where_less(0, inside, steps, fill(0, c.pixel))) + total(
             magnitude(mix(patch, c.slope))
         )
