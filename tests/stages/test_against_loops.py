@@ -109,9 +109,11 @@ def test_a_flat_patch_matches_flat_ones_by_angle():
 
 
 @GEOMETRIES
-def test_extraction_and_aggregation(shape, patch):
+@pytest.mark.parametrize("sparse", [False, True])
+def test_extraction_and_aggregation(shape, patch, sparse):
     x = torch.rand(2, 3, *shape)
-    matches = FFTMatcher(patch, step=1, search_radius=2, group_size=4)(x)
+    position = FFTMatcher(patch, step=1, search_radius=2, group_size=4)(x).position
+    matches = Matches(position[:, ::13] if sparse else position)
     groups = PatchExtractor(patch)(x, matches)
     matches = Matches(matches.position, 2 ** torch.randint(3, matches.position.shape[:2]))
     estimates, variance = torch.rand_like(groups), 1 + torch.rand(groups.shape[:3])

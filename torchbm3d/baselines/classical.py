@@ -19,7 +19,7 @@ def median(x: Tensor, size: int = 3) -> Tensor:
 
 def l2_tv(x: Tensor, weight: float) -> Tensor:
     """``argmin |u - x|² / 2 + weight TV(u)``."""
-    return torch.from_numpy(denoise_tv_chambolle(x.numpy(), weight, channel_axis=0))
+    return torch.from_numpy(denoise_tv_chambolle(x.numpy(), weight, eps=1e-5, channel_axis=0))
 
 
 def l1_tv(x: Tensor, weight: float, iterations: int = 200) -> Tensor:

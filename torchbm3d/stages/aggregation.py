@@ -82,8 +82,17 @@ class Aggregator(Stage):
             member = member * (rank < matches.size[:, None, :, None])
         weight = self._weights(groups, member, variance, sigma) * member  # (B, C, N, K)
 
-        # Sum per position first; the window and the fold then run once a position.
         places = positions(shape, self.patch_size)
+        if matches.are_sparse(places):
+            index = matches.pixels(shape, self.patch_size).expand(-1, channels, -1)
+            weight = weight[..., None] * self.taper.like(groups)
+            empty = groups.new_zeros(batch, channels, math.prod(shape))
+            top, bottom = (
+                empty.scatter_add(2, index, v.flatten(2)) for v in (groups * weight, weight)
+            )
+            return top.view(batch, channels, *shape), bottom.view(batch, channels, *shape)
+
+        # Sum per position first; the window and the fold then run once a position.
         rows = matches.rows(places)
         sums = []
         for values in (groups * weight[..., None], weight[..., None]):

@@ -39,6 +39,17 @@ class Matches(NamedTuple):
             row = torch.add(coordinate, row, alpha=extent)
         return row.flatten()
 
+    def are_sparse(self, places: Shape) -> bool:
+        """Whether members are so few that a table of all patch positions would be mostly waste."""
+        return 2 * math.prod(self.position.shape[1:3]) < math.prod(places)
+
+    def pixels(self, shape: Sequence[int], patch_size: Shape) -> Tensor:
+        """Each member's pixels in a flattened image, as (B, 1, N * K * P)."""
+        flat = torch.arange(math.prod(shape), device=self.position.device).view(1, 1, *shape)
+        first_patch = flat[last_axes([slice(p) for p in patch_size])].flatten()
+        corner = self.rows(shape).view(len(self.position), 1, -1, 1) % flat.numel()
+        return (corner + first_patch).flatten(2)
+
 
 def per_axis(value: PerAxis, name: str, ndim: int | None = None, least: int = 1) -> Shape:
     """One checked integer for each axis. Without ``ndim``, a lone integer means two axes."""

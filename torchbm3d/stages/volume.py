@@ -124,9 +124,7 @@ class VolumeStep(Step):
 
     def floats_per_reference(self, inputs: Inputs) -> int:
         voxels = math.prod(self.layout.patch_size) * self.layout.group_size
-        # The aggregator's tables hold a patch for every position, P² values for a block.
-        table = 4 * math.prod(self.layout.patch_size) ** 2
-        return inputs.noisy.shape[1] * max(table, 10 * self.spins * voxels)
+        return inputs.noisy.shape[1] * 10 * self.spins * voxels
 
     def filter(
         self,
