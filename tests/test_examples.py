@@ -25,7 +25,7 @@ def test_notebook(path):
 
 @pytest.mark.parametrize("name", ["deblur_pnp_admm", "inpaint_red", "compressed_sensing_mri"])
 def test_script(name, capsys):
-    runpy.run_path(ROOT / "scripts" / f"{name}.py")
+    runpy.run_path(f"{ROOT}/scripts/{name}.py")
     before, after = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().out))
     assert after > before + 2
 
@@ -36,7 +36,7 @@ def test_training_is_seeded_and_its_weights_load(tmp_path, monkeypatch):
         monkeypatch.setattr(
             sys, "argv", ["", str(tmp_path), str(tmp_path / name), "--updates", "2"]
         )
-        runpy.run_path(ROOT / "scripts" / "train_shrinkage.py", run_name="__main__")
+        runpy.run_path(f"{ROOT}/scripts/train_shrinkage.py", run_name="__main__")
     torch.set_flush_denormal(False)
     first, second = (torch.load(tmp_path / name) for name in ("a.pt", "b.pt"))
     torch.testing.assert_close(first, second, atol=0, rtol=0)

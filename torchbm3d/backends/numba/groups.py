@@ -243,7 +243,8 @@ def _kernel(
         cut=cut,
         correlated=correlated,
         weighted=weighted,
-        vector=Form(1, width, itemsize),
+        # Parts that need no more than this compile once for all steps.
+        host={"width": width, "vector": Form(1, width, itemsize)},
         column=Form(patch[0], width, itemsize),
         lines=Form(line, width, itemsize),
         piece=Form(1, line, itemsize),
@@ -306,7 +307,7 @@ def filter_tile(
                 source = (pilot if image else noisy) + channel * pixels
                 to_lines(c, source, ready, needed, pitch, guides if image else lines, part)
             for i in range(c.parts):
-                clear(c, sums + i * part, ready * c.line, needed * c.line)
+                clear(c.host, sums + i * part, ready * c.line, needed * c.line)
             ready = needed
             for i in range(count[1] * count[2]):
                 n = row * count[1] * count[2] + i
@@ -340,9 +341,9 @@ def filter_tile(
             finished = min(finished, ready) if row + 1 < count[0] else ready
             from_lines(c, sums, part, done, finished, pitch, top + channel * plane)
             done = finished
-        smear(c, weights, pixels, tapers, c.patch_a, pitch)
-        smear(c, weights, pixels, tapers + c.patch_a, c.patch_m, shape[2])
-        smear(c, weights, pixels, tapers + (c.patch_a + c.patch_m), c.patch_x, 1)
+        smear(c.host, weights, pixels, tapers, c.patch_a, pitch)
+        smear(c.host, weights, pixels, tapers + c.patch_a, c.patch_m, shape[2])
+        smear(c.host, weights, pixels, tapers + (c.patch_a + c.patch_m), c.patch_x, 1)
 
 
 @inline

@@ -27,8 +27,7 @@ def constants(group_size: int, itemsize: int) -> dict[str, object]:
         "bins": bins,
         "bin_row": Form(1, bins, itemsize),
         "padding": Form(1, max(bins, 64), itemsize),
-        "word": Form(1, 64, itemsize),
-        "keys": Form(1, 32, itemsize),
+        "host": {"word": Form(1, 64, itemsize), "keys": Form(1, 32, itemsize)},
         "largest": float(np.finfo(f"f{itemsize}").max),
     }
 
@@ -49,7 +48,7 @@ def select(
     store(distance + count, fill(np.inf, c.padding), 0)
     distance[own] = -np.inf
     bound = _bound(c, distance, count, members, keys)
-    found = _survivors(c, distance, count, bound, index)
+    found = _survivors(c.host, distance, count, bound, index)
     if found > 4 * members:
         found = _drop_ties(distance, bound, members, index, found)
     close = 0
@@ -58,7 +57,7 @@ def select(
         close += keys[i] <= cutoff
     for k in range(members):
         chosen[k] = own  # stays only where NaN leaves too few candidates
-    _rank(c, keys, index, found, members, chosen)
+    _rank(c.host, keys, index, found, members, chosen)
     size = members
     while size > close and size > 1 and cutoff < np.inf:
         size >>= 1
