@@ -19,10 +19,9 @@ PAPER = Profile(
 )
 # Tuned on the Kodak photographs, where the smaller windows cost little and save much time.
 DEFAULT = PAPER.replace(
-    first={"search_radius": 8, "thresholds": (3.2, 2.8, 2.5), "shifts": (0, 7), "window": "kaiser"},
+    first={"search_radius": 8, "thresholds": (3.2, 2.8, 2.5), "window": "kaiser"},
     second={
         "search_radius": (10, 16),
-        "shifts": (2, 6),
         "window": "kaiser",
         "noise_factor": 0.7,
         "guide_mix": 0.25,
