@@ -22,6 +22,13 @@ from torchbm3d.io.protocol import add_gaussian, load_clean, score
 from torchbm3d.solvers import Blur, pnp_admm
 
 SIGMA = 25 / 255
+# Where a label goes, for the points that lie close together.
+LABELS = {
+    "BM3D": ((-6, -3), "right"),
+    "BM3D paper": ((0, 7), "left"),
+    "GaussianThresholdBM3D": ((6, -3), "left"),
+    "GBM3D": ((6, -3), "left"),
+}
 FIRST_CALL = """
 import time, torch, torchbm3d
 model, x = torchbm3d.BM3D(25), torch.rand(512, 512)
@@ -85,10 +92,8 @@ def plot(results: dict, ours: dict, path: Path) -> None:
     for name, point in results.items():
         if "first" not in name:
             axes.plot(*point, "o" if name in ours else "s", color="C0" if name in ours else "0.4")
-            below = name in ("BM3D fast", "BM3D paper", "deepinv")
-            axes.annotate(
-                name, point, (0, -14 if below else 7), textcoords="offset points", ha="center"
-            )
+            offset, side = LABELS.get(name, ((0, 7), "center"))
+            axes.annotate(name, point, offset, textcoords="offset points", ha=side)
     axes.set(xscale="log", xlabel="seconds for 512², two threads", ylabel="PSNR at sigma 25, dB")
     axes.margins(0.1)
     axes.grid(alpha=0.3)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from numba.core import caching
+from numba.core.dispatcher import Dispatcher
 from support import noisy, photo, threads
 
 from torchbm3d import BM3D
@@ -70,7 +71,7 @@ def test_kernels_are_cached_and_work_where_they_cannot_be(monkeypatch, tmp_path)
         values = np.ones(1)
         compiler.Kernel(scale, factor=factor)(values)
         assert values[0] == factor
-        return bool(compiler._KEPT[-1].stats.cache_hits)
+        return not isinstance(compiler._KEPT[-1], Dispatcher)
 
     monkeypatch.setattr(caching.config, "CACHE_DIR", str(tmp_path))
     assert [run(2.0), run(3.0), run(2.0)] == [False, False, True]

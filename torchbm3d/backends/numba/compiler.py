@@ -175,8 +175,13 @@ def _compile(function: Any, arguments: tuple[Any, ...], constants: Static) -> Ca
 
 def _entry_point(function: Any, signature: tuple[Any, ...], cache: bool) -> Callable[..., None]:
     dispatcher = _jit(function, nogil=True, cache=cache)
-    _KEPT.append(dispatcher)
-    return cast(Callable[..., None], dispatcher.compile(signature))
+    # Before it looks in the cache, compile() spends a second loading the whole compiler.
+    load = getattr(dispatcher._cache, "_load_overload", None)
+    cached = load(signature, dispatcher.targetctx) if load else None
+    _KEPT.append(cached or dispatcher)
+    return cast(
+        Callable[..., None], cached.entry_point if cached else dispatcher.compile(signature)
+    )
 
 
-_KEPT: list[Any] = []  # machine code lives as long as its dispatcher
+_KEPT: list[Any] = []  # machine code lives as long as its owner
