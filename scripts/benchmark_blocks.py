@@ -15,7 +15,7 @@ from torchbm3d.distributed import denoise_blocks, halo
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=192, help="of chunks")
+    parser.add_argument("--rows", type=int, default=180, help="of chunks")
     parser.add_argument("--columns", type=int, default=3, help="of chunks")
     parser.add_argument("--chunk", type=int, default=1024, help="a chunk's side")
     parser.add_argument("--memory", default="1500MB", help="each worker's limit")
