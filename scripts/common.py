@@ -23,6 +23,16 @@ KERNELS = {
 }
 
 
+_SHORT = torch.exp(-(torch.arange(-3.0, 4) ** 2) / (2 * 0.8**2))
+VOLUME_KERNEL = torch.einsum("i,j,k->ijk", *[_SHORT / _SHORT.norm()] * 3)
+
+
+def smoothed(x: torch.Tensor, sigma: float) -> torch.Tensor:
+    """A volume (1, D, H, W) with white noise that VOLUME_KERNEL has smoothed."""
+    white = protocol.add_gaussian(torch.zeros(1, *(n + 6 for n in x.shape[1:])), sigma, 0)
+    return x + torch.conv3d(white, VOLUME_KERNEL[None, None])
+
+
 def correlated(x: torch.Tensor, kernel: torch.Tensor, seed: int) -> torch.Tensor:
     return x + Blur(kernel)(protocol.add_gaussian(0 * x, 25, seed))
 

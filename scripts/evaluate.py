@@ -14,7 +14,7 @@ from torchbm3d.baselines import DnCNN
 from torchbm3d.cli import measuring
 from torchbm3d.cli.measuring import header, row
 from torchbm3d.cli.methods import Noise, build
-from torchbm3d.io.protocol import add_gaussian, load_clean, score
+from torchbm3d.io.protocol import add_gaussian, image_files, load_clean, load_pair, score
 from torchbm3d.noise import PoissonGaussian, Rician
 from torchbm3d.solvers import Blur, MaskedFourier, pnp_admm, red
 
@@ -40,6 +40,67 @@ def images(args) -> None:
     print(f"\nDnCNN on set12 at 25: {mean_psnr(network, sets['set12'], 25):.2f}")
 
 
+def blind(args) -> None:
+    model = BM3D()
+    header("Blind, default profile", "As it comes", "Blind", "Told the noise")
+    for name in ("cc15", "polyu", "fmd"):
+        pairs = map(load_pair, image_files(args.data / "real" / name / "noisy"))
+        scores = [
+            (score(p.noisy, p.clean), score(p.stored(model(p.noisy)), p.clean)) for p in pairs
+        ]
+        row(name, *map(fmean, zip(*scores, strict=True)), "")
+    for name in ("set12", "bsd68"):
+        clean = measuring.images(args.data / name)
+        for sigma in (15, 25, 50):
+            methods = (lambda z, _: z, lambda z, _: model(z), model)
+            row(f"{name}, white, {sigma}", *(mean_psnr(f, clean, sigma) for f in methods))
+    clean = measuring.images(args.data / "set12")[:7]
+    for name, kernel in common.KERNELS.items():
+        pairs = [(x, common.correlated(x, kernel, i)) for i, x in enumerate(clean)]
+        methods = (torch.clone, model, BM3D(25, correlation=kernel))
+        row(name, *(fmean(score(f(z), x) for x, z in pairs) for f in methods))
+    x = measuring.volume(args.data, *common.VOLUMES[0][:2])
+    for sigma in (13, 38):
+        methods = (torch.clone, BM4D(), BM4D(sigma, correlation=common.VOLUME_KERNEL))
+        row(
+            f"BrainWeb, smoothed, {sigma}",
+            *(score(f(common.smoothed(x, sigma)), x) for f in methods),
+        )
+
+    kodak = [
+        score(model((x * 255).round().byte()) / 255, x)
+        for x in measuring.images(args.data / "kodak24")
+    ]
+    changed = [psnr for psnr in kodak if psnr < np.inf] or [np.inf]
+    print(
+        f"\nKodak with no noise added: {kodak.count(np.inf)} of {len(kodak)} unchanged; "
+        f"the others {fmean(changed):.2f} dB against themselves, and {min(changed):.2f} at least"
+    )
+
+    header("512², seconds", "Blind", "With a sigma", "Ratio")
+    for name, z in {
+        "white": add_gaussian(load_clean(args.data / "set12" / "08.png"), 25, 0),
+        "cc15": load_clean(image_files(args.data / "real" / "cc15" / "noisy")[0]),
+        "fmd, wide-field": load_clean(image_files(args.data / "real" / "fmd" / "noisy")[-1]),
+    }.items():
+        # In turns, so that both see the same load on the machine.
+        rounds = [[common.timed(model, z, sigma)[1] for sigma in (None, 0.1)] for _ in range(3)]
+        seconds = np.median(rounds, 0).tolist()
+        row(name, *seconds, seconds[0] / seconds[1])
+
+    header("Jasper, sigma 0.1", "PSNR", "Seconds")
+    x = measuring.volume(args.data, "jasper")[0]
+    x = x / x.max()
+    z = add_gaussian(x, 25.5, 0)
+    for name, method in {
+        "joint": BM3D(0.1, color="joint"),
+        "pca": BM3D(0.1, color="pca"),
+        "pca, blind": BM3D(color="pca"),
+    }.items():
+        y, seconds = common.timed(method, z)
+        row(name, score(y, x), seconds)
+
+
 def noise(args) -> None:
     set12, model = measuring.images(args.data / "set12"), BM3D()
     header("Error of the estimate, %", "Ours", "scikit-image")
@@ -50,18 +111,6 @@ def noise(args) -> None:
             *(
                 100 * fmean(abs(float(f(z)) * 255 / sigma - 1) for z in noisy)
                 for f in (estimate_sigma, lambda z: their_estimate(z.numpy()))
-            ),
-        )
-    print(f"\nBlind BM3D at 25: {mean_psnr(lambda z, _: model(z), set12, 25):.2f}")
-
-    header("Correlated noise", "As white", "With the kernel")
-    for name, kernel in common.KERNELS.items():
-        pairs = [(x, common.correlated(x, kernel, i)) for i, x in enumerate(set12[:7])]
-        row(
-            name,
-            *(
-                fmean(score(f(z, 25), x) for x, z in pairs)
-                for f in (model, BM3D(correlation=kernel))
             ),
         )
 
@@ -121,7 +170,7 @@ def solvers(args) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (images, noise, solvers)}
+    sections = {section.__name__: section for section in (images, blind, noise, solvers)}
     parser = measuring.parser(__doc__, list(sections))
     parser.add_argument("--reference", action="store_true", help="run the bm3d binary too (slow)")
     args = parser.parse_args()

@@ -37,6 +37,14 @@ def noisy(x, sigma=0.1):
     return x + sigma * noise.to(x.device)
 
 
+def blotchy(x, sigma=0.06):
+    """With noise that is smooth along every axis, and grows with the brightness."""
+    noise = noisy(torch.zeros_like(x), 1.0)
+    for axis in range(1, x.ndim):
+        noise = noise + (noise.roll(1, axis) + noise.roll(-1, axis)) / 2
+    return x + sigma * noise / noise.std() * (0.5 + x).sqrt()
+
+
 def gain(y, z, x):
     """By how many dB ``y`` is closer to ``x`` than ``z`` is."""
     return score(y, x) - score(z, x)

@@ -9,9 +9,9 @@ import pytest
 import torch
 import zarr
 from distributed import Client, LocalCluster, futures_of
-from support import noisy, photo
+from support import blotchy, noisy, photo
 
-from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
+from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, estimate_noise
 from torchbm3d.distributed import denoise_blocks
 
 
@@ -51,6 +51,16 @@ def test_batches_colour_complex_and_integers():
     check(BM3D(torch.tensor([0.05, 0.1, 0.2])), z, (2, 1, 20, 110))
     check(BM3D(), torch.complex(z[:, :1], z[:, 1:2]), (1, 1, 20, 110))
     check(BM3D(25), (z[0].clamp(0, 1) * 255).byte(), (3, 20, 110))
+
+
+def test_real_noise_maps_and_many_bands():
+    x = photo(40, 330, colour=True)
+    z = blotchy(torch.cat([x, x.flip(2)], 2))
+    check(BM3D(), z, (3, 40, 221))
+    check(BM3D(estimate_noise(z)), torch.stack([z, z.flip(1)]), (1, 3, 40, 330))
+    check(BM3D(torch.linspace(0.02, 0.2, 330).expand(40, 330)), noisy(x), (3, 40, 111))
+    check(BM3D(25), noisy(x[:1]).expand(3, -1, -1), (3, 40, 111))
+    check(BM3D(25, color="pca"), noisy(x.repeat(3, 1, 1)), (9, 40, 111))
 
 
 def test_bad_input():

@@ -45,6 +45,20 @@ def test_training_is_seeded_and_its_weights_load(tmp_path, monkeypatch):
     assert (ROOT / "torchbm3d" / "models" / "best.pt").stat().st_size < 100_000
 
 
+def test_training_the_estimator_is_seeded(tmp_path, monkeypatch):
+    Image.fromarray(data.astronaut()[:128, :128]).save(tmp_path / "photo.png")
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    for name in ("a.pt", "b.pt"):
+        flags = ["--examples", "10", "--updates", "2"]
+        monkeypatch.setattr(sys, "argv", ["", str(tmp_path), str(tmp_path / name), *flags])
+        runpy.run_path(f"{ROOT}/scripts/train_noise.py", run_name="__main__")
+    torch.set_flush_denormal(False)
+    first, second = (torch.load(tmp_path / name) for name in ("a.pt", "b.pt"))
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    assert first["correct.bias"].any()
+    assert first.keys() == torch.load(ROOT / "torchbm3d" / "models" / "noise.pt").keys()
+
+
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/guide.md", "docs/solvers.md", "docs/noise.md", "docs/volumes.md"]
 )

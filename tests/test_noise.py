@@ -5,7 +5,7 @@ from support import gain, noisy, photo
 from torchbm3d import BM3D, BM4D
 from torchbm3d.baselines import classical
 from torchbm3d.io.protocol import add_impulses
-from torchbm3d.noise import Impulse, PoissonGaussian, Rician
+from torchbm3d.noise import Bayer, Impulse, PoissonGaussian, Rician, Speckle
 
 
 @pytest.mark.parametrize("known", [{}, {"gain": 3.0}, {"gain": 3.0, "read_sigma": 2.0}], ids=str)
@@ -57,7 +57,42 @@ def test_impulse_keeps_regions_that_are_really_white():
     assert y[:, 12:36, 12:36].min() >= 250
 
 
-@pytest.mark.parametrize("kind", [PoissonGaussian, Rician, Impulse])
+def test_rician_tissue_with_its_background_masked_to_zero():
+    tissue = torch.hypot(*torch.meshgrid(*[torch.arange(-48.0, 48)] * 2, indexing="ij")) < 40
+    z = (100 + 40 * torch.complex(*torch.randn(2, 96, 96))).abs() * tissue
+    model = Rician(BM3D())
+    for mask in (None, tissue):
+        assert model.estimate_sigma(z, mask=mask) == pytest.approx(40, rel=0.06)
+        assert model(z, mask=mask)[tissue].mean() == pytest.approx(100, abs=3)
+
+
+@pytest.mark.parametrize("looks", [4.4, None])
+def test_speckle(looks):
+    x = photo(128, 128) + 0.02
+    z, model = x * torch.distributions.Gamma(4.4, 4.4).sample(x.shape), Speckle(BM3D(), looks)
+    y = model(z)
+    assert gain(y, z, x) > 10
+    assert y.mean() == pytest.approx(float(x.mean()), rel=0.01)
+    assert model.estimate_looks(z) == pytest.approx(4.4, rel=0.12)
+    with pytest.raises(ValueError, match="not negative"):
+        model(z - 0.5)
+
+
+def test_a_raw_mosaic_of_an_odd_size():
+    red, x, blue = photo(161, 159, colour=True)
+    x[::2, ::2], x[1::2, 1::2] = red[::2, ::2], blue[1::2, 1::2]
+    z = (8 * torch.poisson(500 * x) + 512 + 6 * torch.randn_like(x)).round().to(torch.uint16)
+    model = Bayer(PoissonGaussian(BM3D(), offset=512))
+    y = model(z)
+    assert model.fit(z).gain == pytest.approx(8, rel=0.1)
+    assert gain(*((v.float() - 512) / 4000 for v in (y, z)), x) > 4
+    assert model.denoiser.denoiser.color == "auto"
+    assert torch.equal(Bayer(BM3D())(z, torch.zeros(z.shape)), z)
+    with pytest.raises(ValueError, match="one channel"):
+        model(torch.rand(3, 8, 8))
+
+
+@pytest.mark.parametrize("kind", [PoissonGaussian, Rician, Impulse, Speckle, Bayer])
 def test_wrappers_share_the_models_manners(kind):
     model, z = kind(BM3D()), noisy(photo(24, 24)).abs()
     batch = torch.stack([z, z.flip(-1) / 2]).requires_grad_()
@@ -69,7 +104,12 @@ def test_wrappers_share_the_models_manners(kind):
         torch.testing.assert_close(model(torch.full_like(z, value)), torch.full_like(z, value))
     with pytest.raises(ValueError, match="NaN"):
         model(z * torch.nan)
-    with pytest.raises(TypeError, match="real data"):
-        model(z + 0j)
+    valid = torch.rand(z.shape) > 0.03
+    y = model(z.masked_fill(~valid, torch.nan), mask=valid)
+    assert torch.equal(y.isnan(), ~valid)
+    assert (y - model(z))[valid].abs().mean() < 0.02
+    if kind is not Bayer:
+        with pytest.raises(TypeError, match="real data"):
+            model(z + 0j)
     with pytest.raises(TypeError, match="a denoiser such as"):
         kind(BM3D)

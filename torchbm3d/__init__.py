@@ -4,11 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .models import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
-    from .models.functional import denoise, estimate_sigma
+    from .models import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, Noise
+    from .models.functional import denoise, estimate_noise, estimate_sigma
 
 __version__ = "0.1.0"
-__all__ = ["BM3D", "BM4D", "GBM3D", "GaussianThresholdBM3D", "denoise", "estimate_sigma"]
+__all__ = [
+    "BM3D",
+    "BM4D",
+    "GBM3D",
+    "GaussianThresholdBM3D",
+    "Noise",
+    "denoise",
+    "estimate_noise",
+    "estimate_sigma",
+]
 
 _SUBMODULES = ("baselines", "distributed", "metrics", "models", "noise", "solvers", "stages")
 

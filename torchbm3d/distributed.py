@@ -1,16 +1,22 @@
 """Denoising block by block, for arrays that do not fit in memory. Needs the "distributed" extra."""
 
 import copy
+import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .models import Denoiser, inputs
+from .models import Denoiser, Noise, estimation, inputs
+from .models.base import Facts
+from .models.description import RADIUS
+from .models.filtering import Settled
 from .models.functional import from_numpy
-from .stages.estimation import block_shape, block_starts
+from .stages import pyramid
 from .stages.geometry import Shape, last_axes
+from .stages.survey import as_tiles, tile_pixels, tile_size
 
 try:
     import dask
@@ -26,15 +32,35 @@ __all__ = ["denoise_blocks", "halo"]
 
 
 def halo(model: Denoiser) -> Shape:
-    """How many pixels beyond a block, along each spatial axis, its result depends on."""
+    """How many pixels beyond a block, along each spatial axis, its result depends on.
+
+    For a model that estimates its noise, it allows for noise that is filtered at two scales.
+    """
+    return _reach(model, _may_halve(model))
+
+
+def _may_halve(model: Denoiser) -> bool:
+    if isinstance(model.sigma, Noise):
+        return _halves(model.sigma)
+    return model.sigma is None or hasattr(model, "lags")
+
+
+def _halves(noise: Noise) -> bool:
+    return noise.lags is not None and bool(pyramid.coarse_share(noise.lags).any())
+
+
+def _reach(model: Denoiser, halves: bool) -> Shape:
     steps = list(model.steps)[: None if model.wiener else 1]
-    return tuple(map(sum, zip(*(step.reach for step in steps), strict=True)))
+    reach = map(sum, zip(*(step.reach for step in steps), strict=True))
+    sigma = model.sigma
+    even = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.numel() == 1)
+    return tuple((2 * n + pyramid.REACH if halves else n) + RADIUS * (not even) for n in reach)
 
 
 def denoise_blocks(array: Any, model: Denoiser) -> da.Array:
     """A lazy array that equals ``model(array)`` to rounding, whatever the chunks.
 
-    Sigma, its units and the data's range are settled once, in a first pass over the array.
+    The noise, its units and the data's range are settled once, in a first pass over the array.
 
     Args:
         array: A Dask array, or anything that ``dask.array.asarray`` takes, in one of the model's
@@ -59,11 +85,12 @@ def denoise_blocks(array: Any, model: Denoiser) -> da.Array:
     x, model = array[(None,) * added], copy.deepcopy(model)
     model.progress = False
     worker_model = dask.delayed(model, traverse=False)
-    settled = _settle(x, model, worker_model, batched=not added)
+    settled = _first_pass(x, model, worker_model, batched=not added)
 
     # A block's references must fall on those of the whole array, in every step.
     period = [
-        math.lcm(*steps) for steps in zip(*(step.layout.step for step in model.steps), strict=True)
+        math.lcm(*steps) * (1 + _may_halve(model))
+        for steps in zip(*(step.layout.step for step in model.steps), strict=True)
     ]
     chunks, depth = [x.chunks[0], (x.shape[1],)], {0: 0, 1: 0}
     for axis, (reach, grid) in enumerate(zip(halo(model), period, strict=True), 2):
@@ -90,49 +117,82 @@ def denoise_blocks(array: Any, model: Denoiser) -> da.Array:
     return restored
 
 
-def estimate_blockwise(x: da.Array) -> da.Array:
-    """(B,) what ``estimate_sigma`` gives for (B, C, *spatial), from the same sampled blocks."""
-    shape = x.shape[2:]
-    for axis, (size, starts) in enumerate(
-        zip(block_shape(shape), block_starts(shape), strict=True), 2
-    ):
-        x = da.take(x, np.add.outer(starts, np.arange(size)).ravel(), axis)
-    x = x.rechunk(dict.fromkeys(range(1, x.ndim), -1))
-    sigma: da.Array = x.map_blocks(
-        _estimate, block_shape(shape), drop_axis=range(1, x.ndim), meta=np.empty(0)
+def estimate_blockwise(x: da.Array) -> list[Noise]:
+    """What ``estimate_noise`` gives for each chunk of samples of (B, C, *spatial)."""
+    size, colour = tile_size(x.shape[2:]), x.shape[1] == 3 and x.dtype.kind != "c"
+    found = _lattice(x).map_blocks(
+        lambda lattice: _boxed(estimation.estimate(_tiles(lattice, size), None, colour), x.ndim),
+        chunks=(1,) * x.ndim,
+        meta=np.empty((0,) * x.ndim, object),
     )
-    return sigma
+    return list(found.compute().flat)
 
 
-def _estimate(lattice: np.ndarray, block: Shape) -> np.ndarray:
-    x = inputs.to_real(from_numpy(lattice))
-    for axis, size in enumerate(block, 2):
-        x = x.unfold(axis, size, size)
-    return inputs.estimate_blocks(x.flatten(1, len(block) + 1)).double().numpy()
+def _lattice(x: da.Array) -> da.Array:
+    """The pixels that a direct call would sample, in one chunk for each chunk of samples."""
+    for axis, pixels in enumerate(tile_pixels(x.shape[2:]), 2):
+        x = da.take(x, pixels.numpy(), axis)
+    whole: da.Array = x.rechunk(dict.fromkeys(range(1, x.ndim), -1))
+    return whole
 
 
-def _settle(x: da.Array, model: Denoiser, worker_model: Any, batched: bool) -> da.Array:
-    """Each sample's least and greatest value and its sigmas, as (B, 2 + real channels, 1, ...)."""
+def _tiles(lattice: np.ndarray, size: Shape) -> Tensor:
+    return as_tiles(inputs.to_real(from_numpy(np.asarray(lattice))), size)
+
+
+def _boxed(value: object, ndim: int) -> np.ndarray:
+    box = np.empty((1,) * ndim, object)
+    box[(0,) * ndim] = value
+    return box
+
+
+def _first_pass(x: da.Array, model: Denoiser, worker_model: Any, batched: bool) -> da.Array:
+    """One :class:`Settled` for each chunk of samples, as an array of objects."""
     parts, axes = (x.real, x.imag) if x.dtype.kind == "c" else (x,), tuple(range(1, x.ndim))
-    bounds = da.stack([bound for part in parts for bound in (part.min(axes), part.max(axes))], 1)
-    if model.sigma is not None:  # a misshapen sigma should not wait for the first pass to be found
-        inputs.sigma_table(model.sigma, x.shape, torch.zeros(()), batched)
-    estimate = estimate_blockwise(x) if model.sigma is None else None
-    table = dask.delayed(_sigma_and_range)(worker_model, bounds, estimate, x.shape, batched)
-    columns = da.from_delayed(table, (len(x), 2 + x.shape[1] * len(parts)), float)
-    spread: da.Array = columns.rechunk((x.chunks[0], -1))[(..., *(None,) * model.ndim)]
-    return spread
+    bounds = [bound(axes, keepdims=True) for part in parts for bound in (part.min, part.max)]
+    # A misshapen sigma should not wait for the first pass to be found.
+    empty = from_numpy(np.empty((0, 1), x.dtype))
+    given = model._given(None, x.shape, empty.dtype, inputs.to_real(empty), batched)
+    settled: da.Array = da.map_blocks(
+        _settle,
+        da.concatenate(bounds, 1).rechunk({1: -1}),
+        (x[:, 1:] == x[:, :1]).all(axes, keepdims=True) if x.shape[1] == 3 else None,
+        _lattice(x) if model._needs_tiles(given) else None,
+        model=worker_model,
+        shape=x.shape,
+        kind=empty.dtype,
+        batched=batched,
+        edges=np.cumsum((0, *x.chunks[0])).tolist(),
+        chunks=(1,) * x.ndim,
+        meta=np.empty((0,) * x.ndim, object),
+    )
+    return settled
 
 
 @torch.no_grad()
-def _sigma_and_range(
-    model: Denoiser, bounds: np.ndarray, estimate: np.ndarray | None, shape: Shape, batched: bool
+def _settle(
+    bounds: np.ndarray,
+    grey: np.ndarray | None,
+    lattice: np.ndarray | None,
+    *,
+    model: Denoiser,
+    shape: Shape,
+    kind: torch.dtype,
+    batched: bool,
+    edges: list[int],
+    block_id: Shape = (),
 ) -> np.ndarray:
-    values = from_numpy(bounds)
-    span = inputs.extremes(inputs.to_real(values))
-    dtype = values.dtype.to_complex() if bounds.shape[1] == 4 else values.dtype
-    sigma = model._settle(None, shape, dtype, span, batched, lambda: torch.tensor(estimate))
-    return torch.column_stack([column.double() for column in (*span, sigma)]).numpy()
+    device = next(model.buffers()).device
+    span = inputs.extremes(inputs.to_real(from_numpy(bounds)).to(device))
+    facts = Facts(
+        (len(bounds), shape[1] * (1 + kind.is_complex), *shape[2:]),
+        span,
+        None if grey is None else torch.tensor(grey, device=device).flatten(),
+        None if lattice is None else _tiles(lattice, tile_size(shape[2:])).to(device),
+    )
+    given = model._given(None, shape, kind, span.low, batched)
+    given = None if given is None else given[edges[block_id[0]] : edges[block_id[0] + 1]]
+    return _boxed(model._settle(given, kind, facts), len(shape))
 
 
 @torch.no_grad()
@@ -146,15 +206,23 @@ def _denoise_block(
     period: list[int],
     block_id: Shape = (),
 ) -> np.ndarray:
-    origin, aligned, own = [], [], []
-    for index, edge, margin, grid in zip(block_id[2:], edges, depth, period, strict=True):
-        first = max(edge[index] - margin, 0)
-        origin.append(first + -first % grid)
-        aligned.append(slice(origin[-1] - first, None))
-        own.append(slice(edge[index] - origin[-1], edge[index + 1] - origin[-1]))
-    x = from_numpy(np.asarray(block[last_axes(aligned)])).to(next(model.buffers()).device)
-    table = torch.tensor(settled).flatten(1).to(inputs.to_real(x[:0]).dtype).to(x.device)
-    y = model._run(
-        x, table[:, 2:], span=inputs.Extremes(table[:, 0], table[:, 1]), origin=tuple(origin)
-    )
+    known: Settled = settled.item()
+    # Noise that turned out to need one scale also needs less of the halo.
+    reach = _reach(model, _halves(known.noise))
+    origin, needed, own, area = [], [], [], []
+    for axis, (index, edge, grid) in enumerate(zip(block_id[2:], edges, period, strict=True)):
+        first = max(edge[index] - depth[axis], 0)
+        start = max(edge[index] - reach[axis], 0) // grid * grid
+        end = min(edge[index + 1] + reach[axis] + grid, first + block.shape[2 + axis])
+        origin.append(start)
+        area.append(slice(start, end))
+        needed.append(slice(start - first, end - first))
+        own.append(slice(edge[index] - start, edge[index + 1] - start))
+    if (places := known.noise.places) is not None:
+        area = [part if n > 1 else slice(1) for part, n in zip(area, places.shape[2:], strict=True)]
+        known = known._replace(
+            noise=dataclasses.replace(known.noise, places=places[last_axes(area)])
+        )
+    x = from_numpy(np.asarray(block[last_axes(needed)])).to(next(model.buffers()).device)
+    y = model._run(x, settled=known, origin=tuple(origin))
     return y[last_axes(own)].cpu().numpy().astype(block.dtype)

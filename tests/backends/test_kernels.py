@@ -7,13 +7,15 @@ from support import PROFILES, noisy, photo
 from torchbm3d import BM3D, BM4D
 from torchbm3d.backends import numba, triton
 from torchbm3d.models import HardStep, Profile, WienerStep
-from torchbm3d.stages import Matches
+from torchbm3d.stages import AngularMatcher, Matches
 from torchbm3d.stages.step import Execution, Inputs
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def compare(kernels, step, shape, *, sigmas=(20, 45), channels=1, matched=None, device="cpu"):
+def compare(
+    kernels, step, shape, *, sigmas=(20, 45), channels=1, matched=None, device="cpu", uneven=False
+):
     layout, shape = step.layout, step.covered(shape)
     x = (255 * photo(*shape)).expand(len(sigmas), channels, *shape).to(device)
     sigma = torch.tensor(sigmas, device=device)[:, None] * torch.linspace(
@@ -21,7 +23,14 @@ def compare(kernels, step, shape, *, sigmas=(20, 45), channels=1, matched=None, 
     )
     z, pilot = noisy(x, 20), noisy(x.flip(-1), 8).flip(-1)
     inputs = Inputs(z, pilot, pilot[:, :matched], sigma, sigma[:, 0])
-    arguments = inputs.guide, sigma[:, :matched], layout.full_grid(shape), inputs.level
+    if uneven:  # a spectrum, a penalty and a map that differ for each sample and channel
+        spectrum = 0.2 + 2 * torch.rand(*sigma.shape, *step.spectrum_shape, device=device)
+        penalty = 2e4 * torch.rand(len(z), *layout.window, device=device)
+        local = 3 * torch.rand_like(z) * torch.linspace(0.1, 1, shape[-1], device=device)
+        penalty = None if isinstance(layout, AngularMatcher) else penalty
+        inputs = inputs._replace(spectrum=spectrum, local=local, penalty=penalty)
+    grid = layout.full_grid(shape)
+    arguments = inputs.guide, sigma[:, :matched], grid, inputs.level, inputs.penalty
 
     position, size = kernels.match(layout, *arguments)
     expected = layout(*arguments)
@@ -36,10 +45,18 @@ def compare(kernels, step, shape, *, sigmas=(20, 45), channels=1, matched=None, 
     assert (ours[1] / expected[1] - 1).abs().mean() < 1e-4
 
 
+@pytest.mark.parametrize("uneven", [False, True])
 @pytest.mark.parametrize(("kind", "profile"), PROFILES)
-def test_numba_for_every_profile(kind, profile):
+def test_numba_for_every_profile(kind, profile, uneven):
     for step in kind(profile=profile).steps:
-        compare(numba, step, (40, 150) if kind.ndim == 2 else (9, 26, 12), channels=2, matched=1)
+        compare(
+            numba,
+            step,
+            (40, 150) if kind.ndim == 2 else (9, 26, 12),
+            channels=2,
+            matched=1,
+            uneven=uneven,
+        )
 
 
 def test_numba_for_correlated_noise():
@@ -89,6 +106,10 @@ def test_shapes_are_checked_before_a_kernel_runs(kernels):
         kernels.accumulate(step, Inputs(x, x[..., 1:], x, sigma, sigma[0]), Execution())
     with pytest.raises(ValueError, match="does not lie within"):
         kernels.match(step.matcher, x, sigma, step.matcher.full_grid((40, 40)), sigma[0])
+    for name in ("spectrum", "local", "penalty"):
+        inputs = Inputs(x, x, x, sigma, sigma[0])._replace(**{name: x[..., 1:]})
+        with pytest.raises(ValueError, match=f"expected {name}"):
+            kernels.accumulate(step, inputs, Execution())
 
 
 # Triton's interpreter takes a third of a second for each reference patch, so these are tiny.
@@ -100,7 +121,8 @@ def test_triton_for_the_defaults(kind, index, shape):
     compare(triton, kind().to(GPU).steps[index], shape, sigmas=(20,), device=GPU)
 
 
-def test_triton_for_batches_channels_and_cutoffs():
+@pytest.mark.parametrize("uneven", [False, True])
+def test_triton_for_batches_channels_and_cutoffs(uneven):
     options = {
         "patch_size": (2, 3),
         "step": 2,
@@ -110,4 +132,4 @@ def test_triton_for_batches_channels_and_cutoffs():
         "keep_dc": False,
     }
     for step in BM3D(profile=Profile(HardStep(**options), WienerStep(**options))).to(GPU).steps:
-        compare(triton, step, (4, 7), channels=2, device=GPU)
+        compare(triton, step, (4, 7), channels=2, device=GPU, uneven=uneven)

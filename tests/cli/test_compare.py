@@ -3,7 +3,7 @@ import csv
 import pytest
 import torch
 from PIL import Image
-from support import photo
+from support import blotchy, photo
 
 from torchbm3d.cli import main
 from torchbm3d.cli.arguments import COMPARED
@@ -41,6 +41,23 @@ def test_compare(tmp_path, capsys):
 
     assert main([*command, "mean"]) == 1
     assert "--force" in capsys.readouterr().err
+
+
+def test_compare_on_pairs(tmp_path, capsys):
+    x = photo(96, 96, colour=True)
+    for name, image in (("noisy/a.png", blotchy(x)), ("clean/a.png", x), ("noisy/alone.png", x)):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        pixels = (image.clamp(0, 1) * 255).round().byte().permute(1, 2, 0).numpy()
+        Image.fromarray(pixels).save(tmp_path / name)
+    command = ["compare", str(tmp_path), "--output", str(tmp_path / "out")]
+    assert main([*command, "--methods", "bm3d", "median"]) == 1
+    assert "alone.png: it has no clean version" in capsys.readouterr().err
+    with (tmp_path / "out" / "results.csv").open(encoding="utf-8-sig") as file:
+        psnr = {row["method"]: float(row["psnr"]) for row in csv.DictReader(file)}
+    assert psnr["bm3d"] > psnr["median"] + 2 > psnr["noisy"]
+    assert (tmp_path / "out" / "real-noise.png").exists()
+    assert main([*command, "--sigma", "25", "--force"]) == 1
+    assert "bring their own noise" in capsys.readouterr().err
 
 
 def test_demo(tmp_path, capsys):

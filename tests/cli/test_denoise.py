@@ -172,7 +172,9 @@ def test_zarr_goes_through_blocks(version, capsys):
     assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(0.1, rel=0.1)
 
 
-@pytest.mark.parametrize("model", ["gaussian", "poisson", "rician", "impulse", "correlated"])
+@pytest.mark.parametrize(
+    "model", ["gaussian", "poisson", "rician", "impulse", "speckle", "correlated"]
+)
 def test_noise_models(model, capsys):
     x = photo(64, 64)[0] * 0.6 + 0.3
     z = {"poisson": torch.poisson(30 * x) / 30, "impulse": add_impulses(x, 0.1, 0)}.get(
@@ -188,6 +190,37 @@ def test_noise_models(model, capsys):
     assert denoise("in.npy", "out.npy", *flags) == 0
     assert (np.load("out.npy") - x.numpy()).std() < (z - x).std() / 2
     assert ("estimated" in capsys.readouterr().out) == (model != "correlated")
+
+
+def test_a_noisy_jpeg_with_nothing_to_tune(capsys):
+    x = photo(128, 128, colour=True).permute(1, 2, 0) * 255
+    Image.fromarray(noisy(x, 14).clamp(0, 255).byte().numpy()).save("in.jpg", quality=85)
+    errors = []
+    for strength in (0, 0.5, 1):
+        assert denoise("in.jpg", "out.png", "--strength", strength, "--force") == 0
+        errors.append((np.array(Image.open("out.png")) - x.numpy()).std())
+    assert errors[0] > errors[1] > errors[2]
+    assert errors[2] < 0.6 * errors[0]
+    assert capsys.readouterr().out.count("in.jpg: estimated ") == 3
+
+
+@pytest.mark.parametrize("axes", ["YXS", "CYX"])
+def test_a_sigma_for_each_channel(axes, capsys):
+    z = noisy(photo(24, 24, colour=True)).movedim(0, axes.find("S") if "S" in axes else 0)
+    np.save("in.npy", z)
+    for sigma in (["0,0.1,0"], [0, 0.1, 0]):
+        assert denoise("in.npy", "out.npy", "--force", "--axes", axes, "--sigma", *sigma) == 0
+        changed = (np.load("out.npy") != z.numpy()).any((axes.find("Y"), axes.find("X")))
+        assert changed.tolist() == [False, True, False]
+    assert denoise("--sigma", "1,2", "in.npy", "two.npy", "--axes", axes) == 1
+    assert "2 values, and the file 3 channel" in capsys.readouterr().err
+
+
+def test_many_bands_go_by_their_principal_components():
+    z = noisy(photo(24, 24, colour=True).repeat(4, 1, 1))
+    np.save("in.npy", z)
+    assert denoise("in.npy", "out.npy", "--axes", "CYX", "--sigma", 0.1) == 0
+    np.testing.assert_allclose(np.load("out.npy"), BM3D(0.1, color="pca")(z), atol=1e-6)
 
 
 def test_a_folder_goes_on_after_broken_files(tmp_path, capsys):

@@ -8,7 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchbm3d import BM3D, GBM3D, GaussianThresholdBM3D
+from torchbm3d.models import estimation
 from torchbm3d.stages import precision
+from torchbm3d.stages.noise_network import NoiseNetwork
 
 
 class Recorder(TorchDispatchMode):
@@ -30,7 +32,7 @@ class Recorder(TorchDispatchMode):
         return result
 
 
-def record(model, shape, move=True):
+def record(model, shape, move=True, arguments=lambda x: {}):
     """A call on fake CUDA tensors, which raise on any sync or data-dependent shape."""
     with FakeTensorMode(allow_non_fake_inputs=True):
         for module in model.modules() if move else ():
@@ -43,8 +45,9 @@ def record(model, shape, move=True):
                     )
                 )
         x = torch.empty(shape, device="cuda")
+        options = arguments(x)
         with Recorder() as recorder:
-            y = model(x)
+            y = model(x, **options)
     assert (y.shape, y.device.type) == (x.shape, "cuda")
     return recorder
 
@@ -59,6 +62,31 @@ def test_no_sync_no_copy_and_no_float64(kind, profile):
 
 def test_correlated_noise_needs_no_sync():
     assert record(BM3D(25, correlation=torch.ones(3, 3), check_finite=False), (37, 31)).copies == 0
+
+
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize(
+    "arguments",
+    [lambda x: {}, lambda x: {"sigma": x.abs(), "mask": x > 0}],
+    ids=["blind", "map and mask"],
+)
+def test_any_noise_needs_no_sync(kind, arguments):
+    shape = (2, 3, 64, 40) if kind.ndim == 2 else (1, 2, 16, 33, 17)
+    recorder = record(kind(check_finite=False), shape, arguments=arguments)
+    assert not recorder.dtypes & {torch.float64, torch.complex128}
+    assert recorder.copies == 0
+
+
+@pytest.mark.parametrize("shape", [(2, 3, 4, 32, 32), (2, 1, 4, 4, 32, 32)])
+def test_the_estimator_within_its_operator_needs_no_sync(shape):
+    class Estimator(NoiseNetwork):
+        def forward(self, tiles):
+            fields = estimation.measure(tiles, tiles > 0, super().forward)
+            return tiles * fields[0].sum()
+
+    recorder = record(Estimator(), shape)
+    assert torch.float64 not in recorder.dtypes
+    assert recorder.copies == 0
 
 
 @pytest.mark.parametrize("kind", MODELS)

@@ -3,10 +3,10 @@ import pickle
 
 import pytest
 import torch
-from support import MODELS, assert_alike, noisy, photo
+from support import MODELS, assert_alike, blotchy, noisy, photo
 from torch import nn
 
-from torchbm3d import BM3D
+from torchbm3d import BM3D, estimate_noise
 from torchbm3d.stages import HardThreshold
 
 each_model = pytest.mark.parametrize("kind", MODELS)
@@ -53,6 +53,35 @@ def test_recomputed_chunks_give_the_same_gradients(kind):
         results.append((z.grad, factor.grad))
     torch.testing.assert_close(*results, atol=1e-3, rtol=1e-3)
     assert results[0][1] != 0
+
+
+def test_gradients_reach_a_map_and_pass_over_masked_pixels():
+    z, model = small(BM3D).double(), BM3D()
+    valid = torch.rand(z.shape) > 0.1
+    z, sigma = z.masked_fill(~valid, torch.nan), 0.05 + 0.1 * torch.rand_like(z)
+    for step in model.steps:
+        step.shrink.register_forward_hook(lambda *_: None)
+    assert torch.autograd.gradcheck(
+        lambda x, s: model(x, s, mask=valid)[valid],
+        (z.requires_grad_(), sigma.requires_grad_()),
+        eps=1e-8,
+        atol=1e-4,
+        fast_mode=True,
+    )
+
+
+def test_a_blind_call_has_the_gradients_of_its_estimate_held_fixed():
+    z = blotchy(photo(64, 48, colour=True)).requires_grad_()
+    noise = estimate_noise(z)
+    blind, fixed = (torch.autograd.grad(BM3D()(z, n).sum(), z)[0] for n in (None, noise))
+    torch.testing.assert_close(blind, fixed)
+    assert blind.mean() == pytest.approx(1, abs=1e-3)
+
+
+def test_compile_blind():
+    torch.compiler.reset()
+    z, model = blotchy(photo(64, 48, colour=True)), BM3D()
+    assert_alike(torch.compile(model, backend="aot_eager", fullgraph=True)(z), model(z))
 
 
 def test_learned_shrinkage_is_trainable():

@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import MODELS, PROFILES, assert_alike, gain, noisy, photo, threads
+from support import MODELS, PROFILES, assert_alike, blotchy, gain, noisy, photo, threads
 
 from torchbm3d import BM3D
 
@@ -24,9 +24,10 @@ class Subject:
         self.x = photo(*self.shape)[None]
         self.z = noisy(self.x)
 
-    def __call__(self, x, sigma=0.1, pilot=None, **options):
+    def __call__(self, x, sigma=0.1, pilot=None, mask=None, **options):
         model = self.kind(backend=self.backend, **options).to(self.device)
-        y = model(x.to(self.device), sigma, pilot=None if pilot is None else pilot.to(self.device))
+        pilot = None if pilot is None else pilot.to(self.device)
+        y = model(x.to(self.device), sigma, pilot=pilot, mask=mask)
         assert (y.shape, y.dtype, y.device.type) == (x.shape, x.dtype, self.device)
         return y.cpu()
 
@@ -235,6 +236,35 @@ def test_small_chunks_leave_no_seams(f):
 def test_sigma_is_estimated_if_not_given(f):
     x = photo(*((96, 96) if f.kind.ndim == 2 else (12, 24, 24)))
     assert abs(gain(f(noisy(x), None), f(noisy(x)), x)) < 0.2
+
+
+def test_blind_calls_remove_blotches_and_keep_the_guarantees(f):
+    x = photo(*((64, 64) if f.kind.ndim == 2 else (4, 64, 33)))[None]
+    z = blotchy(x[0])[None]
+    y = f(z, None)
+    assert gain(y, z, x) > 2.5
+    assert_alike(f(torch.cat([z, 2.0**-30 * z]), None)[1:] * 2.0**30, y)
+    assert_alike((f(4000 * z - 1000, None) + 1000) / 4000, y)
+
+
+def test_a_sigma_map(f):
+    sigma = torch.linspace(0, 0.2, f.shape[-1])
+    z = f.x + sigma * noisy(0 * f.x, 1.0)
+    y = f(z, sigma.expand(f.shape))
+    assert gain(y, f(z, 0.1), f.x) > 1
+    assert torch.equal(y[..., 0], z[..., 0])
+    assert_alike(f(f.z, torch.full(f.shape, 0.1)), f(f.z))
+
+
+def test_masked_pixels_affect_nothing_and_come_back(f):
+    valid = torch.rand(f.shape) > 0.05
+    valid[..., :5] = False
+    y = f(torch.where(valid, f.z, torch.nan), mask=valid)
+    assert y[..., ~valid].isnan().all()
+    assert gain(y[..., valid], f(f.z)[..., valid], f.x[..., valid]) > -1
+    other = f(torch.where(valid, f.z, -1e30), mask=valid)
+    assert torch.equal(other, torch.where(valid, y, -1e30))
+    assert torch.equal(f(f.z, None, mask=torch.tensor(False)), f.z)
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])

@@ -3,7 +3,7 @@ import pytest
 import torch
 from support import MODELS, gain, noisy, photo
 
-from torchbm3d import BM3D
+from torchbm3d import BM3D, estimate_noise
 
 each_model = pytest.mark.parametrize("kind", MODELS)
 
@@ -23,7 +23,11 @@ def test_bad_input(kind):
         ((x, float("nan")), ValueError, "finite"),
         ((x, torch.tensor([0.1, -0.1])), ValueError, "not negative"),
         ((x, torch.ones(3)), ValueError, r"got \(3,\)"),
-        ((x, torch.ones_like(x)), ValueError, "cannot vary"),
+        ((x, torch.ones_like(x)[..., 1:]), ValueError, "broadcast to"),
+        ((x, x - 0.5), ValueError, "not negative"),
+        ((x, x.masked_fill(x > 0.9, torch.nan)), ValueError, "finite"),
+        ((x, estimate_noise(x[:, :2], spatial_dims=kind.ndim)), ValueError, "2 real channel"),
+        ((x[:1], estimate_noise(x, spatial_dims=kind.ndim)), ValueError, "2 image"),
         ((x, "25"), TypeError, "real number"),
     ]:
         with pytest.raises(error, match=cause):
@@ -35,6 +39,10 @@ def test_bad_input(kind):
     ]:
         with pytest.raises(ValueError, match=cause):
             kind(0.1, **options)(x, pilot=pilot)
+    with pytest.raises(ValueError, match="mask must broadcast"):
+        kind(0.1)(x, mask=x[..., 1:] > 0)
+    with pytest.raises(TypeError, match="mask must be boolean"):
+        kind(0.1)(x, mask=x)
     with pytest.raises(ValueError, match="needs 3 real channels"):
         kind(0.1, color="yuv")(x[:, :2])
 
@@ -51,6 +59,7 @@ def test_bad_options(kind):
         ("data_range", 0),
         ("memory_budget", -1),
         ("sigma", -2),
+        ("strength", -1),
     ]:
         with pytest.raises(ValueError, match=name):
             kind(**{name: value})

@@ -20,6 +20,13 @@ def test_profiles_of_version_1():
         assert abs(kinds[name](0.1, profile=profile, backend="torch")(z).std() / spread - 1) < 0.05
 
 
+def test_a_model_pickled_without_a_strength():
+    model, z = BM3D(0.1), noisy(photo(12, 12))
+    expected = model(z)
+    del model.strength
+    assert torch.equal(pickle.loads(pickle.dumps(model))(z), expected)
+
+
 def test_state_dict_of_version_1():
     stored = torch.load(STORED / "state-1.pt", weights_only=True)
     profile = BM3D.profiles["best"].replace(first={"threshold": nn.Parameter(torch.tensor(1.0))})

@@ -1,5 +1,5 @@
 """Faster equivalents of the stages, and the choice among them."""
 
-from .choice import Backend, Call, run
+from .choice import Backend, Call, StepNoise, run
 
-__all__ = ["Backend", "Call", "run"]
+__all__ = ["Backend", "Call", "StepNoise", "run"]

@@ -39,11 +39,18 @@ class Plan(NamedTuple):
     accumulate: str = "torch"
 
 
-def run(
-    step: Step, noisy: Tensor, sigma: Tensor, pilot: Tensor | None, level: Tensor, call: Call
-) -> Tensor:
+class StepNoise(NamedTuple):
+    """The noise, as the arguments of a step that have these names."""
+
+    sigma: Tensor
+    level: Tensor
+    lags: Tensor | None = None
+    local: Tensor | None = None
+
+
+def run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call: Call) -> Tensor:
     """The step's estimate."""
-    gradient = step.needs_gradient(noisy, sigma, pilot)
+    gradient = step.needs_gradient(noisy, pilot, *noise)
     compiling, abstract = torch.compiler.is_compiling(), holds_no_data(noisy)
     if not compiling:
         LIVE_STEPS[id(step)] = step  # Dask rebuilds modules without calling their __new__
@@ -54,21 +61,22 @@ def run(
         plan = Plan(*_choose(id(step), call.backend, noisy.device, noisy.dtype, gradient))
     if abstract and plan.accumulate != "torch":
         options = (call.matched_channels, call.memory_budget)
-        return _whole_step(noisy, sigma, pilot, level, id(step), plan.accumulate, *options)
-    return _execute(step, noisy, sigma, pilot, level, call, plan)
+        return _whole_step(noisy, pilot, *noise, id(step), plan.accumulate, *options)
+    return _execute(step, noisy, noise, pilot, call, plan)
 
 
 def _execute(
     step: Step,
     noisy: Tensor,
-    sigma: Tensor,
+    noise: StepNoise,
     pilot: Tensor | None,
-    level: Tensor,
     call: Call,
     plan: Plan,
 ) -> Tensor:
-    def match(guide: Tensor, sigma: Tensor, grid: Grid, level: Tensor) -> Matches:
-        position, size = _match(guide, sigma, level, id(step), plan.match, grid.start, grid.shape)
+    def match(
+        guide: Tensor, sigma: Tensor, grid: Grid, level: Tensor, penalty: Tensor | None = None
+    ) -> Matches:
+        position, size = _match(guide, sigma, level, penalty, id(step), plan.match, *grid)
         return Matches(position, None if step.layout.max_distance is None else size)
 
     execution = Execution(
@@ -82,10 +90,12 @@ def _execute(
     )
     estimate: Tensor = step(
         noisy,
-        sigma,
+        noise.sigma,
         pilot,
         matched_channels=call.matched_channels,
-        level=level,
+        level=noise.level,
+        lags=noise.lags,
+        local=noise.local,
         execution=execution,
     )
     return estimate
@@ -136,6 +146,7 @@ def _fake_matches(
     guide: Tensor,
     sigma: Tensor,
     level: Tensor,
+    penalty: Tensor | None,
     step_id: int,
     backend: str,
     start: Shape,
@@ -153,26 +164,32 @@ def _match(
     guide: Tensor,
     sigma: Tensor,
     level: Tensor,
+    penalty: Tensor | None,
     step_id: int,
     backend: str,
     start: Sequence[int],
     shape: Sequence[int],
 ) -> tuple[Tensor, Tensor]:
     grid = Grid(tuple(start), tuple(shape))
-    position, size = _load(backend).match(LIVE_STEPS[step_id].matcher, guide, sigma, grid, level)
+    position, size = _load(backend).match(
+        LIVE_STEPS[step_id].matcher, guide, sigma, grid, level, penalty
+    )
     return position, size
 
 
 @opaque("step", fake=lambda noisy, *_: noisy.new_empty(noisy.shape))
 def _whole_step(
     noisy: Tensor,
-    sigma: Tensor,
     pilot: Tensor | None,
+    sigma: Tensor,
     level: Tensor,
+    lags: Tensor | None,
+    local: Tensor | None,
     step_id: int,
     backend: str,
     matched_channels: int | None,
     memory_budget: int | None,
 ) -> Tensor:
     call, plan = Call(backend, matched_channels, memory_budget), Plan(backend, backend)
-    return _execute(LIVE_STEPS[step_id], noisy, sigma, pilot, level, call, plan).contiguous()
+    noise = StepNoise(sigma, level, lags, local)
+    return _execute(LIVE_STEPS[step_id], noisy, noise, pilot, call, plan).contiguous()

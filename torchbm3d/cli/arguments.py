@@ -1,6 +1,7 @@
 """The command's arguments."""
 
 import argparse
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -31,7 +32,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary, add in (
         ("denoise", "denoise a file or a folder", _denoise),
-        ("compare", "score several methods on the same seeded noise", _compare),
+        ("compare", "score several methods on the same noise, seeded or real", _compare),
         ("demo", "denoise a bundled photograph and write a before-and-after picture", _demo),
     ):
         command = commands.add_parser(
@@ -40,7 +41,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         add(command)
         command.add_argument("--device", default="cpu", help="such as cpu (default) or cuda")
         command.add_argument("--force", action="store_true", help="replace existing output")
-    return parser.parse_args(argv)
+    args, rest = parser.parse_known_args(argv)
+    # With nargs="+", `--sigma 25 IN OUT` would swallow the files.
+    if rest and args.command == "denoise" and args.sigma:
+        with contextlib.suppress(ValueError, argparse.ArgumentTypeError):
+            args.sigma, rest = args.sigma + _numbers(",".join(rest)), []
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return args
 
 
 def _number(most: float = math.inf) -> Callable[[str], float]:
@@ -52,6 +60,10 @@ def _number(most: float = math.inf) -> Callable[[str], float]:
         return float(text)
 
     return number
+
+
+def _numbers(text: str) -> list[float]:
+    return [_number()(part) for part in text.split(",")]
 
 
 def _denoise(parser: argparse.ArgumentParser) -> None:
@@ -70,11 +82,19 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--sigma",
-        type=_number(),
-        metavar="S",
+        type=_numbers,
+        metavar="S[,S...]",
         help="the noise's standard deviation in the units of the file's values: of 255 for 8 bits "
         "or fewer, of 65535 for 16 bits, after scaling for NIfTI. For floats, a sigma above 1 and "
-        "above every value is read as 8-bit levels. Default: estimated, and printed in those units",
+        "above every value is read as 8-bit levels. One value, or one for each channel, as in "
+        "3,10,30. Default: the noise is estimated in full, and printed in those units",
+    )
+    add(
+        "--strength",
+        type=_number(),
+        default=1.0,
+        metavar="F",
+        help="a factor on the noise, given or estimated: above 1 smooths more (default: 1)",
     )
     add(
         "--sigma-units",
@@ -90,7 +110,7 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     add("--profile", default="default", help="default or paper; for bm3d also fast and best")
     add(
         "--noise",
-        choices=("gaussian", "poisson", "rician", "impulse"),
+        choices=("gaussian", "poisson", "rician", "impulse", "speckle"),
         default="gaussian",
         help="the noise model (default: gaussian)",
     )
@@ -101,7 +121,7 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
         "--correlation",
         type=Path,
         metavar="KERNEL",
-        help="bm3d: a file with the 2-D kernel that colours the noise",
+        help="a file with the kernel that colours the noise: 2-D for bm3d, 3-D for bm4d",
     )
     add(
         "--axes",
@@ -119,7 +139,12 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
 
 def _compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", type=Path, metavar="FOLDER", help="clean images")
+    add(
+        "folder",
+        type=Path,
+        metavar="FOLDER",
+        help="clean images, or the folders noisy and clean with files of the same names",
+    )
     add(
         "--sigma",
         type=_number(),

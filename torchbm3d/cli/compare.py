@@ -11,13 +11,14 @@ from tqdm import tqdm
 
 from .. import metrics
 from ..baselines import DnCNN
-from ..io import protocol
+from ..io import extension, protocol
 from ..io.atomic import replacing
 from .console import report, say, timed, usable_device
 from .methods import Method, Noise, build, on_device
 from .pictures import save_grid
 
 DEFAULTS = {"gaussian": ["bm3d", "gbm3d", "gaussian"], "salt-pepper": ["impulse", "median"]}
+DEFAULTS["real"] = DEFAULTS["gaussian"]
 
 
 class Row(NamedTuple):
@@ -31,13 +32,20 @@ class Row(NamedTuple):
 
 
 def run(args: Namespace) -> int:
-    device, files = usable_device(args.device), protocol.image_files(args.folder)
+    device, paired = usable_device(args.device), protocol.has_pairs(args.folder)
     noises = [Noise("gaussian", s) for s in args.sigma] + [
         Noise("salt-pepper", a) for a in args.salt_pepper
     ]
-    pictures = {
-        n: args.output / f"{n.kind}-{n.level:g}.png" for n in noises or [Noise("gaussian", 25)]
-    }
+    # A folder that has clean images of its own is for noise that is asked for.
+    paired = paired and not (noises and any(map(extension, args.folder.iterdir())))
+    if paired and noises:
+        raise ValueError(
+            f"{args.folder} holds pairs, which bring their own noise; "
+            f"for --sigma or --salt-pepper, name {args.folder / 'clean'}"
+        )
+    files = protocol.image_files(args.folder / "noisy" if paired else args.folder)
+    noises = noises or [Noise("real", 0) if paired else Noise("gaussian", 25)]
+    pictures = {n: args.output / f"{str(n).replace(' ', '-')}.png" for n in noises}
     for path in (args.output / "results.csv", *pictures.values()):
         if path.exists() and not args.force:
             raise FileExistsError(f"{path} exists; use --force to replace it, or another --output")
@@ -76,13 +84,18 @@ def run(args: Namespace) -> int:
 def _score(
     path: Path, seed: int, noise: Noise, methods: dict[str, Method], picture: Path | None
 ) -> list[Row]:
-    clean = protocol.load_clean(path)
-    noisy = noise.add(clean, seed)
+    if noise.kind == "real":
+        pair = protocol.load_pair(path)
+    else:
+        clean = protocol.load_clean(path)
+        pair = protocol.Pair(noise.add(clean, seed), clean)
+    noisy, clean, _ = pair
     rows, shown = [], {"clean": clean}
     for name, method in {"noisy": lambda x: x, **methods}.items():
         if picture:  # the first image also warms up, so that no time includes compilation
-            method(noisy[:, :32, :32])
+            method(noisy[:, :64, :64])
         y, seconds = timed(method, noisy)
+        y = pair.stored(y)
         psnr, ssim = protocol.score(y, clean), float(metrics.ssim(y.clamp(0, 1), clean, 1.0))
         rows.append(Row(path.name, *noise, name, round(psnr, 4), round(ssim, 5), round(seconds, 4)))
         shown[f"{name}, {psnr:.2f} dB"] = y
@@ -94,7 +107,7 @@ def _score(
 def _print_means(noise: Noise, rows: list[Row]) -> None:
     names = list(dict.fromkeys(row.method for row in rows))
     width = max(20, *map(len, names))
-    say(f"{f'{noise.kind} {noise.level:g}':{width}}     PSNR    SSIM  s/image")
+    say(f"{noise!s:{width}}     PSNR    SSIM  s/image")
     for name in names:
         psnr, ssim, seconds = map(
             statistics.fmean, zip(*(row[4:] for row in rows if row.method == name), strict=True)

@@ -11,13 +11,18 @@ import torch
 from tqdm import tqdm
 
 from .. import io, noise
-from ..models import Denoiser
-from ..models.functional import METHODS, estimate_sigma, from_numpy
+from ..models import Denoiser, Noise
+from ..models.color import MANY_BANDS
+from ..models.description import joined
+from ..models.functional import METHODS, estimate_noise, from_numpy
 from .console import report, say, usable_device
 from .samples import Samples, depth_axis
 
 # Small samples are denoised together, up to this many values at a time.
 BATCH_VALUES = 1 << 22
+
+# What was estimated: the noise of each batch, or named figures for each sample.
+Estimates = dict[str, list[Any]]
 
 
 def run(args: Namespace) -> int:
@@ -40,10 +45,12 @@ def _check_options(args: Namespace) -> None:
         raise ValueError("--gain, --read-sigma and --offset need --noise poisson")
     if args.noise == "poisson" and args.sigma is not None:
         raise ValueError("--noise poisson takes --gain and --read-sigma, not --sigma")
+    if args.noise == "speckle" and args.sigma is not None:
+        raise ValueError("--noise speckle estimates its looks, and takes no --sigma")
     if args.correlation and (
-        args.sigma is None or args.noise != "gaussian" or args.method not in (None, "bm3d")
+        args.sigma is None or args.noise != "gaussian" or args.method not in (None, "bm3d", "bm4d")
     ):
-        raise ValueError("--correlation needs --sigma, Gaussian noise and the method bm3d")
+        raise ValueError("--correlation needs --sigma, Gaussian noise and the method bm3d or bm4d")
     if args.profile not in METHODS[args.method or "bm3d"].profiles:
         names = ", ".join(METHODS[args.method or "bm3d"].profiles)
         raise ValueError(f"--profile must be one of {names}, got {args.profile}")
@@ -96,54 +103,63 @@ def _denoise_file(source: Path, target: Path, args: Namespace, progress: bool) -
                 f"its axes are {image.axes}, and S holds alpha, so --axes must keep S there"
             )
         image.axes = args.axes
-    method = args.method or ("bm3d" if depth_axis(image) is None or args.correlation else "bm4d")
+    options: dict[str, Any] = {"strength": args.strength, "progress": progress}
+    planar = depth_axis(image) is None
+    if args.correlation:
+        options["correlation"] = np.asarray(io.read(args.correlation).pixels)
+        planar |= options["correlation"].squeeze().ndim < 3
+    method = args.method or ("bm3d" if planar else "bm4d")
     if args.profile not in METHODS[method].profiles:
         raise ValueError(
             f"a stack goes to bm4d, which has no profile {args.profile}; add --method bm3d"
         )
-    options: dict[str, Any] = (
-        {"correlation": np.asarray(io.read(args.correlation).pixels)} if args.correlation else {}
-    )
-    units: Any = "data" if args.sigma is None else args.sigma_units
-    model = METHODS[method](
-        args.sigma, profile=args.profile, sigma_units=units, progress=progress, **options
-    )
-    samples = Samples(image, model.ndim)
+    samples = Samples(image, METHODS[method].ndim)
+    if samples.data.shape[1] >= MANY_BANDS:
+        options["color"] = "pca"
+    sigma = args.sigma and samples.per_channel(args.sigma)
+    units: Any = "data" if sigma is None else args.sigma_units
+    model = METHODS[method](sigma, profile=args.profile, sigma_units=units, **options)
     denoise = _in_memory if isinstance(samples.data, np.ndarray) else _in_blocks
     result, estimates = denoise(samples.data, model.to(args.device), args)
     for name, values in estimates.items():
-        low, high = min(values), max(values)
-        say(f"{source}: estimated {name} {low:.4g}" + (f" to {high:.4g}" if high > low else ""))
+        say(f"{source}: estimated {_describe(name, values)}")
     image.pixels = samples.restore(result)
     io.write(target, image, force=args.force, limit=limit)
     for note in image.notes:
         say(f"{target}: {note}", error=True)
 
 
+def _describe(name: str, values: list[Any]) -> str:
+    if isinstance(values[0], Noise):
+        return str(joined(values))
+    low, high = torch.cat(values).aminmax()
+    return f"{name} {low:.4g}" + (f" to {high:.4g}" if high > low else "")
+
+
 @torch.no_grad()
-def _in_memory(
-    data: np.ndarray, model: Denoiser, args: Namespace
-) -> tuple[np.ndarray, dict[str, list[float]]]:
-    result = np.empty_like(data)
-    estimates: dict[str, list[float]] = {}
+def _in_memory(data: np.ndarray, model: Denoiser, args: Namespace) -> tuple[np.ndarray, Estimates]:
+    result, sigma = np.empty_like(data), model.sigma
+    estimates: Estimates = {}
     count = max(BATCH_VALUES // max(data[0].size, 1), 1)
     several, model.progress = (
         model.progress and len(data) > count,
         model.progress and len(data) <= count,
     )
     for first in tqdm(range(0, len(data), count), disable=not several):
+        if isinstance(sigma, torch.Tensor) and len(sigma) > 1:
+            model.sigma = sigma[first : first + count]
         y, found = _with_noise_model(
             from_numpy(data[first : first + count]).to(args.device), model, args
         )
         result[first : first + count] = y.cpu().numpy()
         for name, values in found.items():
-            estimates.setdefault(name, []).extend(values.tolist())
+            estimates.setdefault(name, []).append(values)
     return result, estimates
 
 
 def _with_noise_model(
     x: torch.Tensor, model: Denoiser, args: Namespace
-) -> tuple[torch.Tensor, dict[str, torch.Tensor]]:
+) -> tuple[torch.Tensor, dict[str, Any]]:
     """The result, and whatever had to be estimated for it."""
     if args.noise == "poisson":
         poisson = noise.PoissonGaussian(
@@ -153,15 +169,18 @@ def _with_noise_model(
         return poisson(x), {
             name: value for name, value in fitted.items() if getattr(args, name) is None
         }
+    if args.noise == "speckle":
+        speckle = noise.Speckle(model)
+        return speckle(x), {"looks": speckle.estimate_looks(x)}
     wrapper: Any = {"rician": noise.Rician, "impulse": noise.Impulse}.get(args.noise)
     denoiser: Any = wrapper(model) if wrapper else model
     if args.sigma is not None:
         return denoiser(x), {}
-    sigma = denoiser.estimate_sigma(x) if wrapper else estimate_sigma(x, spatial_dims=model.ndim)
+    sigma = denoiser.estimate_sigma(x) if wrapper else estimate_noise(x, spatial_dims=model.ndim)
     return denoiser(x, sigma), {"sigma": sigma}
 
 
-def _in_blocks(data: Any, model: Denoiser, args: Namespace) -> tuple[Any, dict[str, list[float]]]:
+def _in_blocks(data: Any, model: Denoiser, args: Namespace) -> tuple[Any, Estimates]:
     from tqdm.dask import TqdmCallback
 
     from ..distributed import denoise_blocks, estimate_blockwise
@@ -172,5 +191,6 @@ def _in_blocks(data: Any, model: Denoiser, args: Namespace) -> tuple[Any, dict[s
         TqdmCallback().register()
     if args.sigma is not None:
         return denoise_blocks(data, model), {}
-    model.sigma = torch.from_numpy(estimate_blockwise(data).compute())
-    return denoise_blocks(data, model), {"sigma": model.sigma.tolist()}
+    estimates = estimate_blockwise(data)
+    model.sigma = joined(estimates)
+    return denoise_blocks(data, model), {"sigma": estimates}

@@ -1,4 +1,4 @@
-"""The methods that ``compare`` can run, each set up for a known noise."""
+"""The methods that ``compare`` can run, each set up for a noise."""
 
 import functools
 from collections.abc import Callable
@@ -10,17 +10,20 @@ from torch import Tensor
 from ..baselines import classical
 from ..io import protocol
 from ..models import BM3D
-from ..models.functional import METHODS
+from ..models.functional import METHODS, estimate_noise
 from ..noise import Impulse
 
 Method = Callable[[Tensor], Tensor]
 
 
 class Noise(NamedTuple):
-    """Gaussian noise in 8-bit levels, or a share of salt and pepper."""
+    """Gaussian noise in 8-bit levels, a share of salt and pepper, or a file's "real" noise."""
 
     kind: str
     level: float
+
+    def __str__(self) -> str:
+        return "real noise" if self.kind == "real" else f"{self.kind} {self.level:g}"
 
     def add(self, x: Tensor, seed: int) -> Tensor:
         add = protocol.add_gaussian if self.kind == "gaussian" else protocol.add_impulses
@@ -49,16 +52,25 @@ def build(name: str, noise: Noise, device: torch.device | str = "cpu") -> Method
         ),
         "l2-tv": functools.partial(classical.l2_tv, weight=max(1.3 * sigma**1.25, 1e-6)),
     }
+    blind = noise.kind == "real"
+    if name in filters and blind:
+        return lambda x: build(
+            name, Noise("gaussian", 255 * float(estimate_noise(x).sigma.mean()))
+        )(x)
     if name in filters:
         return filters[name]
     model: torch.nn.Module
     if name == "impulse":
-        model = Impulse(BM3D(sigma if gaussian else 0.0, data_range=1))
+        model = Impulse(BM3D(None if blind else sigma if gaussian else 0.0, data_range=1))
     else:
         kind, _, variant = name.partition("-")
         profile = variant if variant in METHODS[kind].profiles else "default"
         model = METHODS[kind](
-            sigma, profile=profile, wiener=variant != "step1", sigma_units="data", data_range=1
+            None if blind else sigma,
+            profile=profile,
+            wiener=variant != "step1",
+            sigma_units="data",
+            data_range=1,
         )
     return on_device(model, device)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..io import Image
+from ..models.color import MANY_BANDS
 
 
 def depth_axis(image: Image) -> int | None:
@@ -20,6 +21,7 @@ class Samples:
     """An image's colour samples as channels, and all its other axes as the batch.
 
     Separate channels (C) are part of the batch: each has its own structure and noise.
+    Many of them are the bands of a spectrum, and belong together.
     """
 
     def __init__(self, image: Image, ndim: int) -> None:
@@ -27,7 +29,10 @@ class Samples:
         depth = depth_axis(image) if ndim == 3 else None
         spatial = sorted(i for i, axis in enumerate(axes) if axis in "YX" or i == depth)
         colour = [i for i, axis in enumerate(axes) if axis == "S"]
+        if not colour and "C" in axes and pixels.shape[axes.index("C")] >= MANY_BANDS:
+            colour = [axes.index("C")]
         batch = [i for i in range(len(axes)) if i not in spatial + colour]
+        self.batch_axes = {axes[i]: pixels.shape[i] for i in batch}
         self.order = batch + colour + spatial
         self.shape = [pixels.shape[i] for i in self.order]
         sizes = [math.prod(pixels.shape[i] for i in part) for part in (batch, colour)]
@@ -37,6 +42,21 @@ class Samples:
             whole[:, : sizes[1] - image.alpha],
             whole[:, sizes[1] - image.alpha :],
         )
+
+    def per_channel(self, values: list[float]) -> float | np.ndarray:
+        """One value for all, or one for each of the file's channels, to broadcast over the data."""
+        if len(values) == 1:
+            return values[0]
+        ones, separate = (1,) * (self.data.ndim - 2), self.batch_axes.get("C", 1)
+        if len(values) == self.data.shape[1]:
+            return np.reshape(values, (1, -1, *ones))
+        if len(values) != separate:
+            channels = max(separate, self.data.shape[1])
+            raise ValueError(
+                f"--sigma has {len(values)} values, and the file {channels} channel(s)"
+            )
+        along = np.reshape(values, [n if axis == "C" else 1 for axis, n in self.batch_axes.items()])
+        return np.broadcast_to(along, tuple(self.batch_axes.values())).reshape(-1, 1, *ones)
 
     def restore(self, data: Any) -> Any:
         """Pixels in the file's order again, with the alpha that they had."""

@@ -1,6 +1,7 @@
 """The evaluation protocol: clean images, seeded noise, and how a result is scored."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,18 +23,51 @@ def image_files(folder: Path) -> list[Path]:
 
 def load_clean(path: Path) -> Tensor:
     """A picture as float32 (C, H, W) in [0, 1], without alpha."""
+    return _load(path)[0]
+
+
+def _load(path: Path, white: float | None = None) -> tuple[Tensor, float, bool]:
+    """The picture, the value that was taken as white, and whether the file holds integers."""
     image = read(path)
     pixels = np.asarray(image.pixels)
     if image.axes not in ("YX", "YXS", "SYX") or pixels.dtype.kind not in "uf":
         raise ValueError(
             f"expected one picture, unsigned or float, got {image.axes} {pixels.dtype}"
         )
-    white = (
-        np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else 255 if pixels.max() > 8 else 1
-    )
+    whole = pixels.dtype.kind == "u"
+    white = np.iinfo(pixels.dtype).max if whole else white or (255 if pixels.max() > 8 else 1)
     x = torch.from_numpy(pixels.astype(np.float32) / np.float32(white))
     x = x if image.axes == "SYX" else torch.atleast_3d(x).permute(2, 0, 1)
-    return x[: len(x) - image.alpha].contiguous()
+    return x[: len(x) - image.alpha].contiguous(), white, whole
+
+
+class Pair(NamedTuple):
+    """A noisy picture and its clean version, both (C, H, W) in [0, 1]."""
+
+    noisy: Tensor
+    clean: Tensor
+    steps: float | None = None  # from black to white, if the noisy file holds integers
+
+    def stored(self, y: Tensor) -> Tensor:
+        """A result, rounded as the noisy file is."""
+        return y if self.steps is None else (y * self.steps).round() / self.steps
+
+
+def has_pairs(folder: Path) -> bool:
+    """Whether a folder holds the folders noisy and clean."""
+    return (folder / "noisy").is_dir() and (folder / "clean").is_dir()
+
+
+def load_pair(path: Path) -> Pair:
+    """A file of a folder named noisy, with the one of its name in clean."""
+    twin = path.parent.with_name("clean") / path.name
+    if not twin.exists():
+        raise FileNotFoundError(f"it has no clean version, {twin}")
+    clean, white, _ = _load(twin)
+    noisy, white, whole = _load(path, white)
+    if noisy.shape != clean.shape:
+        raise ValueError(f"it is {tuple(noisy.shape)}, and {twin} is {tuple(clean.shape)}")
+    return Pair(noisy, clean, white if whole else None)
 
 
 def add_gaussian(x: Tensor, sigma: float, seed: int) -> Tensor:

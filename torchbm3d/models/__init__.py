@@ -3,6 +3,7 @@
 from .base import Denoiser
 from .bm3d import BM3D
 from .bm4d import BM4D
+from .description import Noise
 from .gaussian import GaussianThresholdBM3D
 from .gbm3d import GBM3D
 from .profiles import HardStep, LearnedStep, Profile, VolumeStep, WienerStep
@@ -15,6 +16,7 @@ __all__ = [
     "GaussianThresholdBM3D",
     "HardStep",
     "LearnedStep",
+    "Noise",
     "Profile",
     "VolumeStep",
     "WienerStep",

@@ -1,9 +1,10 @@
 """What the four denoisers share: their options, and the way from a user's tensor to the steps."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -11,30 +12,46 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from .. import backends
-from ..backends.operators import holds_no_data
 from ..stages.geometry import Shape
+from ..stages.precision import Constant
+from ..stages.survey import sample_tiles
 from ..stages.threshold import set_number
-from . import inputs
-from .color import Channels, Color
-from .inputs import Extremes, Sigma
+from . import description, estimation, filtering, inputs
+from .color import Color, arrange, is_colour
+from .correlation import one_sided
+from .description import Noise
+from .filtering import Settled
+from .inputs import Extremes, Mask, Sigma
 from .profiles import Profile
 
 SigmaUnits = Literal["auto", "data", "8bit"]
+
+
+class Facts(NamedTuple):
+    """What a first pass finds in real (B, C, *spatial), be it in memory or in blocks."""
+
+    shape: Shape
+    span: Extremes
+    grey: Tensor | None  # (B,) whether three channels are copies of one
+    tiles: Tensor | None  # from sample_tiles, if they are needed
+    known: Tensor | None = None  # the same of the mask
 
 
 class Denoiser(nn.Module):
     """The interface of BM3D, GBM3D, BM4D and GaussianThresholdBM3D.
 
     Args:
-        sigma: The noise's standard deviation in the units of the image: a number, a tensor shaped
-            (), (1,), (B,) or broadcastable to (B, C, 1, 1), or an ``nn.Parameter``. If neither this
-            nor the call gives one, it is estimated.
+        sigma: The noise's standard deviation in the units of the image: a number, (B,), or
+            anything that broadcasts to the image, an ``nn.Parameter`` too; or a :class:`Noise`.
+            If neither this nor the call gives one, :func:`estimate_noise` finds it.
+        strength: A factor on the noise, given or estimated: above 1 smooths more.
         profile: A key of ``profiles``, or a :class:`Profile`.
         wiener: False returns the first step's estimate.
         backend: "torch", "numba" or "triton", or "auto" for the fastest that fits the call.
         color: "opponent", "yuv" or "ycbcr" match three channels on their luminance; "joint"
-            matches on all channels; "independent" treats each alone. "auto" is "opponent" for
-            three channels, else "joint".
+            matches on all channels; "independent" treats each alone; "pca" filters the principal
+            components of many bands. "auto" is "opponent" for three channels, fitted to the image
+            if their noise differs or is estimated, and else "joint".
         sigma_units: With "auto", a sigma above 1 and above every magnitude in a float image is
             read as 8-bit levels. "data" and "8bit" pin the choice.
         data_range: The value of white, for "8bit" and for the papers' 8-bit constants. If unset:
@@ -50,12 +67,14 @@ class Denoiser(nn.Module):
 
     ndim: ClassVar[int] = 2
     profiles: ClassVar[Mapping[str, Profile]]
-    sigma: float | Tensor | None
+    sigma: float | Tensor | Noise | None
+    strength = 1.0  # for models that were pickled without one
 
     def __init__(
         self,
-        sigma: Sigma | None = None,
+        sigma: Sigma | Noise | None = None,
         *,
+        strength: float = 1.0,
         profile: str | Profile = "default",
         wiener: bool = True,
         backend: backends.Backend = "auto",
@@ -73,7 +92,9 @@ class Denoiser(nn.Module):
         for name, value in (("data_range", data_range), ("memory_budget", memory_budget)):
             if value is not None and not 0 < value < math.inf:
                 raise ValueError(f"{name} must be positive and finite, got {value}")
-        if sigma is not None:
+        if not 0 <= strength < math.inf:
+            raise ValueError(f"strength must be finite and not negative, got {strength}")
+        if sigma is not None and not isinstance(sigma, Noise):
             sigma = inputs.check_sigma(sigma)
             if isinstance(sigma, Tensor) and sigma.is_cpu:
                 inputs.require_finite(sigma.detach(), torch.zeros(1, 1))
@@ -82,7 +103,7 @@ class Denoiser(nn.Module):
         self.backend, self.color, self.sigma_units = backend, color, sigma_units
         self.data_range, self.check_finite = data_range, check_finite
         self.memory_budget = None if memory_budget is None else int(memory_budget)
-        self.progress = progress
+        self.progress, self.strength = progress, float(strength)
         self._build()
 
     @classmethod
@@ -99,14 +120,26 @@ class Denoiser(nn.Module):
         self.steps: Any = nn.ModuleList(step.build(self.ndim, lags) for step in steps if step)
         self._correlated = lags is not None
 
+    def _correlate(self, lags: list[np.ndarray]) -> None:
+        """Give every sigma these autocovariances: one for all channels, or one for each."""
+        self.lags = Constant(np.stack([one_sided(each) for each in lags]))
+        self._correlated = True
+
     def extra_repr(self) -> str:
-        sigma = self.sigma.tolist() if isinstance(self.sigma, Tensor) else self.sigma
+        sigma: object = self.sigma
+        if isinstance(sigma, Tensor):
+            sigma = sigma.tolist() if sigma.numel() <= 16 else f"<{tuple(sigma.shape)} values>"
         return (
             f"sigma={sigma}, wiener={self.wiener}, backend={self.backend!r}, color={self.color!r}"
         )
 
     def forward(
-        self, x: Tensor, sigma: Sigma | None = None, *, pilot: Tensor | None = None
+        self,
+        x: Tensor,
+        sigma: Sigma | Noise | None = None,
+        *,
+        pilot: Tensor | None = None,
+        mask: Mask | None = None,
     ) -> Tensor:
         """Denoise ``x``. The result has its shape, dtype and device.
 
@@ -114,17 +147,19 @@ class Denoiser(nn.Module):
             x: (*spatial), (C, *spatial) or (B, C, *spatial); real, complex or integer.
             sigma: In place of the constructor's.
             pilot: An estimate shaped like ``x``, in place of the first step's.
+            mask: Booleans that broadcast to ``x``. Pixels where it is False may hold anything,
+                affect nothing, and come back as they were.
         """
         inputs.check_tensor(x)
         shape = inputs.batched_shape(x.shape, self.ndim)
         if pilot is not None:
             self._check_pilot(pilot, x)
             pilot = pilot.reshape(shape)
+        valid = None if mask is None else inputs.check_mask(mask, x, shape)
         if not shape[0]:
             return x.clone()
-        return self._run(x.reshape(shape), sigma, pilot, batched=x.ndim == len(shape)).reshape(
-            x.shape
-        )
+        y = self._run(x.reshape(shape), sigma, pilot, valid, batched=x.ndim == len(shape))
+        return y.reshape(x.shape)
 
     def _check_pilot(self, pilot: Tensor, x: Tensor) -> None:
         inputs.check_tensor(pilot, "pilot")
@@ -141,98 +176,111 @@ class Denoiser(nn.Module):
     def _run(
         self,
         x: Tensor,
-        sigma: Sigma | None = None,
+        sigma: Sigma | Noise | None = None,
         pilot: Tensor | None = None,
+        mask: Tensor | None = None,
         *,
         batched: bool = True,
-        span: Extremes | None = None,
+        settled: Settled | None = None,
         origin: Shape | None = None,
     ) -> Tensor:
         """Denoise (B, C, *spatial).
 
-        A block of a larger array comes with that array's ``span``, its ``origin`` in it, and a
-        (B, C) sigma that is settled already.
+        A block of a larger array comes with what was ``settled`` for that, and its ``origin``.
         """
-        kind = x.device.type
-        exact = torch.autocast(kind, enabled=False) if kind != "meta" else contextlib.nullcontext()
-        with exact:
-            real = inputs.to_real(x)
-            pilot = None if pilot is None else inputs.to_real(pilot).to(real.dtype)
-            if span is None:
-                span = inputs.extremes(real)
-                sigma = self._settle(
-                    sigma, x.shape, x.dtype, span, batched, lambda: inputs.estimate(real)
-                )
-            assert isinstance(sigma, Tensor)
-            if self.check_finite:
-                peaks = [span.peak] if pilot is None else [span.peak, inputs.extremes(pilot).peak]
-                sigma = sigma * inputs.require_finite(sigma.detach(), torch.stack(peaks))
-            channels = Channels(self.color, x.shape[1], x.is_complex())
-            y = self._filter(real, sigma, pilot, channels, span, x.dtype, origin)
-            return inputs.from_real(y, x.dtype)
+        with inputs.exact(x):
+            real = inputs.filled(x, mask)
+            pilot = None if pilot is None else inputs.filled(pilot, mask).to(real.dtype)
+            if settled is None:
+                given = self._given(sigma, x.shape, x.dtype, real, batched)
+                facts = self._facts(real, given, x.dtype, mask)
+                settled = self._settle(given, x.dtype, facts, pilot)
+            steps = list(self.steps)[int(pilot is not None) : None if self.wiener else 1]
+            total = len(steps) * (len(x) if settled.channels.subspace else 1)
+            with (
+                _progress_bar(total, type(self).__name__)
+                if self.progress
+                else contextlib.nullcontext()
+            ) as bar:
+                call = backends.Call(self.backend, None, self.memory_budget, origin, bar)
+                y = inputs.from_real(filtering.denoise(steps, real, pilot, settled, call), x.dtype)
+            return y if mask is None else inputs.where(mask, y, x)
+
+    def _given(
+        self,
+        sigma: Sigma | Noise | None,
+        shape: Shape,
+        dtype: torch.dtype,
+        like: Tensor,
+        batched: bool,
+    ) -> Tensor | Noise | None:
+        """The call's sigma or else the model's, checked against data of this shape and type."""
+        is_colour(self.color, shape[1], dtype.is_complex)
+        sigma = self.sigma if sigma is None else sigma
+        if self._correlated and (sigma is None or isinstance(sigma, Noise)):
+            raise ValueError(
+                "give sigma as numbers with a correlation, or neither to have both estimated"
+            )
+        if hasattr(self, "lags") and len(self.lags.array) not in (1, shape[1]):
+            raise ValueError(
+                f"the correlation is for {len(self.lags.array)} channels, and x has {shape[1]}"
+            )
+        if isinstance(sigma, Noise):
+            real = (shape[0], shape[1] * (1 + dtype.is_complex), *shape[2:])
+            return description.fitted(sigma, real, like)
+        return None if sigma is None else inputs.sigma_field(sigma, shape, like, batched)
+
+    def _needs_tiles(self, given: Tensor | Noise | None) -> bool:
+        return not isinstance(given, Tensor) or given.shape[1] > 1 or self.color == "pca"
+
+    def _facts(
+        self, real: Tensor, given: Tensor | Noise | None, dtype: torch.dtype, mask: Tensor | None
+    ) -> Facts:
+        grey = tiles = known = None
+        if real.shape[1] == 3:
+            grey = (real[:, 1:] == real[:, :1]).flatten(1).all(1)
+        if self._needs_tiles(given):
+            tiles = sample_tiles(real.detach())
+            known = None if mask is None else sample_tiles(inputs.for_parts(mask, dtype))
+        return Facts(tuple(real.shape), inputs.extremes(real), grey, tiles, known)
 
     def _settle(
         self,
-        sigma: Sigma | None,
-        shape: tuple[int, ...],
+        given: Tensor | Noise | None,
         dtype: torch.dtype,
-        span: Extremes,
-        batched: bool,
-        estimate: Any,
-    ) -> Tensor:
-        """Sigma in the data's units, for each sample and real channel."""
-        sigma = self.sigma if sigma is None else sigma
-        if sigma is None:
-            if self._correlated:
-                raise ValueError("the estimator assumes white noise; give sigma with a correlation")
-            table = estimate()[:, None].expand(shape[:2])
+        facts: Facts,
+        pilot: Tensor | None = None,
+    ) -> Settled:
+        """The noise in the data's units, and how the channels are arranged."""
+        span, channels, valid = facts.span, facts.shape[1], facts.span.low.new_ones(())
+        if self.check_finite:
+            peaks = [span.peak] if pilot is None else [span.peak, inputs.extremes(pilot).peak]
+            numbers = (
+                given.levels if isinstance(given, Noise) else valid if given is None else given
+            )
+            valid = inputs.require_finite(numbers.detach(), torch.stack(peaks))
+        colour = is_colour(self.color, channels // (1 + dtype.is_complex), dtype.is_complex)
+        if isinstance(given, Tensor):
+            sigma = inputs.in_data_units(given, self.sigma_units, dtype, span, self.data_range)
+            sigma = inputs.for_parts(sigma, dtype) if sigma.shape[1] > 1 else sigma
+            noise = description.from_sigma(sigma, channels)
+            if hasattr(self, "lags"):
+                lags = self.lags.like(sigma)[None]
+                lags = inputs.for_parts(lags, dtype) if lags.shape[1] > 1 else lags
+                noise = dataclasses.replace(
+                    noise, lags=lags.expand(len(sigma), channels, *lags.shape[2:])
+                )
+        elif given is None:
+            assert facts.tiles is not None
+            noise = estimation.estimate(facts.tiles, facts.known, colour)
         else:
-            table = inputs.sigma_table(sigma, shape, span.low, batched)
-            table = inputs.in_data_units(table, self.sigma_units, dtype, span, self.data_range)
-        return table[..., None].expand(-1, -1, 1 + dtype.is_complex).flatten(1)
-
-    def _filter(
-        self,
-        x: Tensor,
-        sigma: Tensor,
-        pilot: Tensor | None,
-        channels: Channels,
-        span: Extremes,
-        dtype: torch.dtype,
-        origin: Shape | None,
-    ) -> Tensor:
-        steps = list(self.steps)[int(pilot is not None) : None if self.wiener else 1]
-        # An offset only costs precision, but a filter that shrinks the DC has to see it.
-        offset = torch.zeros_like(span.low)
-        if all(step.follows_offset for step in steps):
-            offset = offset.clamp(span.low, span.high)
-        size = torch.maximum(span.high - offset, offset - span.low)
-        if any(step.needs_8bit for step in steps):
-            scale = 255 / inputs.white_level(self.data_range, dtype, span)
-        else:
-            scale = inputs.power_of_two_scale(torch.maximum(size, sigma.detach().amax(1)))
-        # Noise this far below the rounding error changes nothing, and keeps quotients finite.
-        floor = (size * scale * torch.finfo(x.dtype).eps ** 1.5).clamp_min(1e-15)
-        noise, level = channels.noise(torch.maximum(sigma * scale[:, None], floor[:, None]))
-
-        per_sample = (-1, *(1,) * (x.ndim - 1))
-        offset, scale = offset.view(per_sample), scale.view(per_sample)
-        noisy = channels.forward((x - offset).mul_(scale))
-        y = None if pilot is None else channels.forward((pilot - offset).mul_(scale))
-        with (
-            _progress_bar(len(steps), type(self).__name__)
-            if self.progress
-            else contextlib.nullcontext() as bar
-        ):
-            call = backends.Call(self.backend, channels.matched, self.memory_budget, origin, bar)
-            for step in steps:
-                y = backends.run(step, noisy, noise, y, level, call)
-        del noisy
-        assert y is not None
-        y = (channels.inverse(y) / scale).add_(offset)
-        if y.is_cpu and not holds_no_data(y) and sigma.all():  # where asking stalls nothing
-            return y
-        return torch.where((sigma == 0).view(*sigma.shape, *(1,) * self.ndim), x, y)
+            noise = given
+        noise = dataclasses.replace(noise, levels=noise.levels * (valid * self.strength))
+        tiles = facts.tiles if self._needs_tiles(given) else None
+        arranged = arrange(self.color, noise, dtype.is_complex, tiles, facts.shape[2:])
+        if colour and facts.grey is not None and noise.to_channels is None:
+            noise = description.copied(noise, facts.grey)
+        return Settled(span, inputs.white_level(self.data_range, dtype, span), noise, arranged)
 
 
 @contextlib.contextmanager

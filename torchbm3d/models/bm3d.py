@@ -3,12 +3,9 @@
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from ..stages.correlation import autocovariance
 from .base import Denoiser
+from .correlation import Array, given_lags
+from .description import Noise
 from .inputs import Sigma
 from .profiles import HardStep, LearnedStep, Profile, WienerStep
 
@@ -56,7 +53,8 @@ class BM3D(Denoiser):
 
     Args:
         sigma: The noise's standard deviation per pixel.
-        correlation: The noise is white noise convolved with this 2-D kernel, at any scale.
+        correlation: The noise is white noise convolved with this 2-D kernel, at any scale;
+            or with a stack of one kernel for each channel.
         power_spectrum: The same, given as the noise's power at each frequency of ``fft2``, with
             frequency zero at [0, 0], at any size and scale.
         options: Those of :class:`~torchbm3d.models.Denoiser`.
@@ -71,22 +69,17 @@ class BM3D(Denoiser):
 
     def __init__(
         self,
-        sigma: Sigma | None = None,
+        sigma: Sigma | Noise | None = None,
         *,
-        correlation: Tensor | np.ndarray | None = None,
-        power_spectrum: Tensor | np.ndarray | None = None,
+        correlation: Array | None = None,
+        power_spectrum: Array | None = None,
         **options: Any,
     ) -> None:
         super().__init__(sigma, **options)
-        if correlation is not None:
-            if power_spectrum is not None:
-                raise ValueError("give correlation or power_spectrum, not both")
-            kernel = _plane(correlation, "correlation")
-            power_spectrum = np.abs(np.fft.fft2(kernel, [2 * n - 1 for n in kernel.shape])) ** 2
-        if power_spectrum is not None:
-            power = _plane(power_spectrum, "power_spectrum")
-            if power.min() < 0:
-                raise ValueError("power_spectrum must not be negative")
+        lags = given_lags(correlation, power_spectrum, self.ndim)
+        if len(lags) > 1:
+            self._correlate(lags)
+        elif lags:
             name = options.get("profile", "default")
             if name in ("best", "paper"):
                 raise ValueError(f"profile {name!r} is for white noise; use 'default' or 'fast'")
@@ -96,13 +89,4 @@ class BM3D(Denoiser):
                     first={"patch_transform": "dct", "threshold": 3.0},
                     second={"noise_factor": 1.0, "guide_mix": 0.0},
                 )
-            self._build(autocovariance(power))
-
-
-def _plane(values: Tensor | np.ndarray, name: str) -> np.ndarray:
-    array = values.detach().cpu() if isinstance(values, Tensor) else torch.tensor(np.array(values))
-    if array.is_complex() or array.ndim < 2 or array.numel() != array.shape[-2:].numel():
-        raise ValueError(f"{name} must be real and 2-D, got {array.dtype} {tuple(array.shape)}")
-    if not array.isfinite().all() or not array.any():
-        raise ValueError(f"{name} must be finite and not all zero")
-    return array.reshape(array.shape[-2:]).double().numpy()
+            self._build(lags[0])

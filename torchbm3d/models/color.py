@@ -1,60 +1,108 @@
 """How channels are arranged for matching and filtering."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Color = Literal["auto", "opponent", "yuv", "ycbcr", "joint", "independent"]
+from ..stages import components
+from ..stages.components import Basis, mix
+from ..stages.geometry import Shape
+from ..stages.precision import table
+from ..stages.survey import independent_pixels
+from .description import Noise
+
+Color = Literal["auto", "opponent", "yuv", "ycbcr", "joint", "independent", "pca"]
+# From this many channels on, ``denoise`` and the command pick "pca".
+MANY_BANDS = 8
 
 # Lebrun, section 5. Luminance comes first.
-_FORWARD = {
+_SPACES = {
     "opponent": [[1 / 3, 1 / 3, 1 / 3], [0.5, 0.0, -0.5], [0.25, -0.5, 0.25]],
     "yuv": [[0.30, 0.59, 0.11], [-0.15, -0.29, 0.44], [0.61, -0.51, -0.10]],
     "ycbcr": [[0.30, 0.59, 0.11], [-0.17, -0.33, 0.50], [0.50, -0.42, -0.08]],
 }
-_INVERSE = {name: np.linalg.inv(matrix).tolist() for name, matrix in _FORWARD.items()}
 
 
-class Channels:
-    """One call's arrangement of (B, C, ...) data, in which a complex channel is two real ones."""
+@table
+def _space(name: str) -> np.ndarray:
+    return np.stack([_SPACES[name], np.linalg.inv(_SPACES[name])])
 
-    def __init__(self, color: Color, channels: int, is_complex: bool) -> None:
-        if color == "auto":
-            color = "opponent" if channels == 3 and not is_complex else "joint"
-        if color in _FORWARD and (channels != 3 or is_complex):
-            raise ValueError(
-                f"color={color!r} needs 3 real channels, got {channels} "
-                f"{'complex' if is_complex else 'real'}; "
-                "use 'joint' or 'independent'"
-            )
-        self.color, self.parts = color, 1 + is_complex
-        self.channels = channels * self.parts
-        self.matched = 1 if color in _FORWARD else None
+
+class Channels(NamedTuple):
+    """One call's arrangement of (B, C, ...) data, in which a complex channel is two real ones.
+
+    Attributes:
+        basis: The components that are filtered, if not the channels themselves.
+        matched: Match on the first so many of them; on all, if None.
+        apart: Each run of so many channels is an image of its own.
+        subspace: For "pca", which components hold more than noise.
+    """
+
+    basis: Basis | None = None
+    matched: int | None = None
+    apart: int | None = None
+    subspace: components.Subspace | None = None
+
+    def split(self, x: Tensor) -> Tensor:
+        """Components as the images that are filtered."""
+        return x if self.apart is None else x.reshape(-1, self.apart, *x.shape[2:])
 
     def forward(self, x: Tensor) -> Tensor:
         """Into the space that is filtered."""
-        if self.color == "independent":
-            return x.reshape(-1, self.parts, *x.shape[2:])
-        return _mix(x, _FORWARD[self.color]) if self.color in _FORWARD else x
+        return self.split(x if self.basis is None else mix(x, self.basis.forward))
 
-    def inverse(self, x: Tensor) -> Tensor:
+    def inverse(self, x: Tensor, batch: int) -> Tensor:
         """Back from it."""
-        if self.color in _INVERSE:
-            return _mix(x, _INVERSE[self.color])
-        return x.reshape(-1, self.channels, *x.shape[2:])
-
-    def noise(self, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """The sigma (B, C) of each filtered channel, and one figure (B,) for the image."""
-        if self.color not in _FORWARD:
-            sigma = self.forward(sigma)
-            return sigma, sigma.detach().amax(1)
-        squares = [[weight**2 for weight in row] for row in _FORWARD[self.color]]
-        return _mix(sigma.square(), squares).sqrt(), sigma.detach().amax(1)
+        return (
+            x.reshape(batch, -1, *x.shape[2:]) if self.basis is None else mix(x, self.basis.inverse)
+        )
 
 
-def _mix(x: Tensor, matrix: list[list[float]]) -> Tensor:
-    # Elementwise, so that neither TF32 nor the batch size can change the rounding.
-    a, b, c = x.unbind(1)
-    return torch.stack([(a * u).add_(b * v).add_(c * w) for u, v, w in matrix], 1)
+def is_colour(color: Color, channels: int, is_complex: bool) -> bool:
+    """Whether this many channels are taken as red, green and blue."""
+    if color in _SPACES and (channels != 3 or is_complex):
+        raise ValueError(
+            f"color={color!r} needs 3 real channels, got {channels} "
+            f"{'complex' if is_complex else 'real'}; use 'joint' or 'independent'"
+        )
+    return color in ("auto", *_SPACES) and channels == 3 and not is_complex
+
+
+def arrange(
+    color: Color, noise: Noise, is_complex: bool, tiles: Tensor | None, shape: Shape
+) -> Channels:
+    """The arrangement for this noise. Without sampled tiles, all channels have one sigma."""
+    sigma = noise.sigma.detach()
+    if color == "independent":
+        return Channels(apart=1 + is_complex)
+    if sigma.shape[1] == 1:
+        return Channels()
+    # In units of the strongest noise no square overflows, and a basis keeps the data's scale.
+    unit = sigma.amax(1, True).clamp_min(1e-37)
+    tiles = None if tiles is None else components.in_units(tiles, unit)
+    if color == "pca" and tiles is not None:
+        pixels = independent_pixels(shape)
+        return Channels(subspace=components.signal_subspace(tiles, sigma / unit, unit, pixels))
+    if not is_colour(color, sigma.shape[1] // (1 + is_complex), is_complex):
+        if tiles is None:
+            return Channels()
+        weight = components.evening_out(components.detail_covariance(tiles), sigma / unit)
+        return Channels(Basis(weight.diag_embed(), weight.reciprocal().diag_embed()))
+
+    fixed = _space(sigma, "opponent" if color == "auto" else color)
+    basis = Basis(fixed[0].expand(len(sigma), 3, 3), fixed[1].expand(len(sigma), 3, 3))
+    if color != "auto" or tiles is None:
+        return Channels(basis, matched=1)
+    if noise.to_components is not None and noise.to_channels is not None:
+        own = Basis(noise.to_components, noise.to_channels)
+        usual = torch.zeros_like(sigma[:, :1, None], dtype=torch.bool)
+    else:
+        own = components.colour_basis(components.detail_covariance(tiles), sigma / unit)
+        usual = (sigma == sigma[:, :1]).all(1)[:, None, None]
+    # On the scale of the luminance, for which the paper's constants are meant.
+    forward = torch.where(usual, basis.forward, own.forward / 3**0.5)
+    return Channels(
+        Basis(forward, torch.where(usual, basis.inverse, own.inverse * 3**0.5)), matched=1
+    )

@@ -6,10 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import inputs
+from ..stages.survey import sample_tiles
+from . import estimation, inputs
 from .base import Denoiser
 from .bm3d import BM3D
 from .bm4d import BM4D
+from .color import MANY_BANDS
+from .description import Noise
 from .gaussian import GaussianThresholdBM3D
 from .gbm3d import GBM3D
 
@@ -31,8 +34,9 @@ def from_numpy(array: np.ndarray) -> Tensor:
 
 def denoise(
     array: np.ndarray,
-    sigma: inputs.Sigma | None = None,
+    sigma: inputs.Sigma | Noise | None = None,
     *,
+    mask: np.ndarray | None = None,
     channel_axis: int | None = None,
     method: str | None = None,
     device: str | torch.device = "cpu",
@@ -42,11 +46,13 @@ def denoise(
 
     Args:
         array: Two or three spatial axes, and perhaps a channel axis.
-        sigma: A number, or one for each channel. Estimated if not given.
+        sigma: A number, one for each channel, a map or a :class:`Noise`. Estimated if not given.
+        mask: False where pixels are to be left alone. Like a map, it is shaped as the array is,
+            or without its channel axis.
         channel_axis: Which axis holds channels, if any.
         method: "bm3d", "gbm3d", "gaussian" or "bm4d". If not given, "bm3d" or "bm4d" by the axes.
         device: Where to compute.
-        options: For the model, such as ``profile``.
+        options: For the model, such as ``profile``. From eight channels on, ``color`` is "pca".
     """
     if isinstance(array, Tensor):
         raise TypeError("denoise takes a NumPy array; for a tensor use BM3D(sigma)(x)")
@@ -66,13 +72,63 @@ def denoise(
             f"{method} expects {METHODS[method].ndim} spatial axes, none empty, got "
             f"{array.shape} with channel_axis={channel_axis}"
         )
-    if sigma is not None and np.ndim(sigma) == 1:
-        sigma = np.reshape(sigma, (1, -1, *(1,) * ndim))
-    model = METHODS[method](sigma, **options).to(device)
+    if sigma is not None and not isinstance(sigma, Noise):
+        if np.ndim(sigma) == 1:
+            sigma = np.reshape(sigma, (1, -1, *(1,) * ndim))
+        elif np.ndim(sigma) > 1:
+            sigma = _channels_first(np.asarray(sigma), data.shape, channel_axis)
+    if len(data) >= MANY_BANDS:
+        options.setdefault("color", "pca")
+    model, x = METHODS[method](sigma, **options).to(device), from_numpy(data)[None].to(device)
+    valid = None
+    if mask is not None:
+        valid = inputs.check_mask(
+            _channels_first(np.asarray(mask), data.shape, channel_axis), x, x.shape
+        )
     with torch.no_grad():
-        result = model._run(from_numpy(data)[None].to(device))[0].cpu().numpy()
+        result = model._run(x, mask=valid)[0].cpu().numpy()
     result = result[0] if channel_axis is None else np.moveaxis(result, 0, channel_axis)
     return np.ascontiguousarray(result, array.dtype)
+
+
+def _channels_first(values: np.ndarray, shape: tuple[int, ...], axis: int | None) -> np.ndarray:
+    if axis is None or values.ndim != len(shape):
+        return values
+    # One sigma for each channel may also come as the models take it, (C, 1, 1).
+    return values if values.size == len(values) == shape[0] else np.moveaxis(values, axis, 0)
+
+
+def estimate_noise(
+    x: Tensor, *, spatial_dims: int | None = None, mask: inputs.Mask | None = None
+) -> Noise:
+    """The noise in each sample of ``x``: what a model without a sigma removes.
+
+    That is its level in each channel, what three colour channels share of it, its spectrum, and
+    how it follows brightness. Any model takes the result in place of a sigma.
+
+    Args:
+        x: Shaped as the models take it.
+        spatial_dims: 2 or 3. If not given, 3 for a tensor of five axes, else 2.
+        mask: False where pixels are not to be looked at.
+
+    Example:
+        >>> round(float(estimate_noise(0.1 * torch.randn(256, 256)).sigma), 2)
+        0.1
+    """
+    shape = _batched_shape(x, spatial_dims)
+    valid = None if mask is None else inputs.check_mask(mask, x, shape)
+    with inputs.exact(x):
+        real = inputs.filled(x.detach().reshape(shape), valid)
+        inputs.require_finite(real.new_zeros(()), inputs.extremes(real).peak[None])
+        known = None if valid is None else sample_tiles(inputs.for_parts(valid, x.dtype))
+        return estimation.estimate(sample_tiles(real), known, real.shape[1] == 3)
+
+
+def _batched_shape(x: Tensor, spatial_dims: int | None) -> tuple[int, ...]:
+    inputs.check_tensor(x)
+    if spatial_dims not in (None, 2, 3):
+        raise ValueError(f"spatial_dims must be 2 or 3, got {spatial_dims!r}")
+    return inputs.batched_shape(x.shape, spatial_dims or (3 if x.ndim == 5 else 2))
 
 
 def estimate_sigma(x: Tensor, *, spatial_dims: int | None = None) -> Tensor:
@@ -88,11 +144,8 @@ def estimate_sigma(x: Tensor, *, spatial_dims: int | None = None) -> Tensor:
         >>> round(float(estimate_sigma(0.1 * torch.randn(256, 256))), 2)
         0.1
     """
-    inputs.check_tensor(x)
-    if spatial_dims not in (None, 2, 3):
-        raise ValueError(f"spatial_dims must be 2 or 3, got {spatial_dims!r}")
-    shape = inputs.batched_shape(x.shape, spatial_dims or (3 if x.ndim == 5 else 2))
-    with torch.autocast(x.device.type, enabled=False):
+    shape = _batched_shape(x, spatial_dims)
+    with inputs.exact(x):
         real = inputs.to_real(x.reshape(shape))
         valid = inputs.require_finite(real.new_zeros(()), inputs.extremes(real).peak[None])
         sigma = inputs.estimate(real) * valid

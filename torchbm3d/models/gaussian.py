@@ -5,6 +5,7 @@ from typing import Any
 
 from . import bm3d
 from .base import Denoiser
+from .description import Noise
 from .inputs import Sigma
 from .profiles import HardStep, Profile
 
@@ -33,7 +34,7 @@ class GaussianThresholdBM3D(Denoiser):
 
     def __init__(
         self,
-        sigma: Sigma | None = None,
+        sigma: Sigma | Noise | None = None,
         *,
         profile: str | Profile = "default",
         angular: bool | None = None,

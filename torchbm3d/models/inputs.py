@@ -1,8 +1,10 @@
 """The forms that an image and its sigma may take, brought to one form and back."""
 
+import contextlib
 import functools
 import math
 import numbers
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,9 +14,11 @@ from torch import Tensor
 
 from ..backends.operators import opaque
 from ..stages.estimation import NoiseEstimator, sample_blocks
+from ..stages.filling import fill_gaps
 from ..stages.precision import outside_modes
 
 Sigma = float | Tensor | np.ndarray | Sequence[float]
+Mask = Tensor | np.ndarray
 
 _LAYOUTS = {2: "(H, W), (C, H, W) or (B, C, H, W)", 3: "(D, H, W), (C, D, H, W) or (B, C, D, H, W)"}
 
@@ -115,36 +119,85 @@ def check_sigma(sigma: Sigma) -> float | Tensor:
     return sigma
 
 
-def sigma_table(sigma: Sigma, shape: Sequence[int], like: Tensor, batched: bool = True) -> Tensor:
-    """Sigma for data of ``shape`` (B, C, *spatial), as (B, C), typed and placed as ``like`` is."""
-    batch, channels, ndim = shape[0], shape[1], len(shape) - 2
+def sigma_field(sigma: Sigma, shape: Sequence[int], like: Tensor, batched: bool = True) -> Tensor:
+    """Sigma with the axes of ``shape`` (B, C, *spatial), typed and placed as ``like`` is.
+
+    Only the batch axis is expanded, so a channel axis of 1 shows that all channels are alike.
+    """
     sigma = check_sigma(sigma)
     if not isinstance(sigma, Tensor):
-        return like.new_full((batch, channels), sigma)
-    given = tuple(sigma.shape)
-    if len(given) == 1 or (len(given) == 4 and batched and given[0] in (1, batch)):
-        full = given + (1,) * (ndim + 2 - len(given))  # BM4D also takes an image's (B, C, 1, 1)
-    else:
-        full = (1,) * (ndim + 2 - len(given)) + given
-    if full[2:] != (1,) * ndim or full[0] not in (1, batch) or full[1] not in (1, channels):
-        raise ValueError(
-            f"sigma must be a number or be shaped (), (1,), (B,) = ({batch},) or broadcastable "
-            f"to {(batch, channels, *(1,) * ndim)}, got {given}; it cannot vary across the image"
-        )
-    return sigma.to(like.dtype).to(like.device).reshape(full[:2]).expand(batch, channels)
+        return like.new_full((shape[0], *(1,) * (len(shape) - 1)), sigma)
+    given, ones = tuple(sigma.shape), (1,) * (len(shape) - sigma.ndim)
+    readings = [ones + given]
+    if len(given) == 1 or (given[2:] == (1, 1) and batched):
+        readings.insert(0, given + ones)  # (B,); BM4D also takes an image's (B, C, 1, 1)
+    for full in readings:
+        if _broadcasts(full, shape):
+            return sigma.to(like.dtype).to(like.device).reshape(full).expand(shape[0], *full[1:])
+    raise ValueError(
+        f"sigma must be a number, be shaped (B,) = ({shape[0]},) or broadcast to "
+        f"{tuple(shape)}, got {given}"
+    )
+
+
+def _broadcasts(given: Sequence[int], shape: Sequence[int]) -> bool:
+    pairs = zip(given[::-1], shape[::-1], strict=False)
+    return len(given) <= len(shape) and all(n in (1, full) for n, full in pairs)
 
 
 def in_data_units(
     sigma: Tensor, units: str, dtype: torch.dtype, span: Extremes, data_range: float | None
 ) -> Tensor:
-    """Apply the rule for sigma's units to a (B, C) table."""
+    """Apply the rule for sigma's units to (B, ...)."""
+    per_sample = (-1, *(1,) * (sigma.ndim - 1))
     if units == "8bit":
-        return sigma * white_level(data_range, dtype, span)[:, None] / 255
+        return sigma * white_level(data_range, dtype, span).view(per_sample) / 255
     if units == "data" or is_integer(dtype):
         return sigma
     # A sigma above 1 and above every value would erase the image, so it must be in 8-bit levels.
-    levels = sigma.amax(1, keepdim=True) > span.peak.clamp_min(1)[:, None]
-    return torch.where(levels, sigma / 255, sigma)
+    levels = sigma.flatten(1).amax(1) > span.peak.clamp_min(1)
+    return torch.where(levels.view(per_sample), sigma / 255, sigma)
+
+
+def check_mask(mask: Mask, x: Tensor, shape: Sequence[int]) -> Tensor:
+    """The mask for ``x``, as its batched ``shape``."""
+    if isinstance(mask, np.ndarray):
+        mask = torch.tensor(np.ascontiguousarray(mask))
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        kind = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
+        raise TypeError(f"mask must be boolean, and True where x is valid, got {kind}")
+    if not _broadcasts(mask.shape, x.shape):
+        raise ValueError(f"mask must broadcast to x, {tuple(x.shape)}, got {tuple(mask.shape)}")
+    return mask.to(x.device).expand(x.shape).reshape(shape)
+
+
+def filled(x: Tensor, mask: Tensor | None) -> Tensor:
+    """:func:`to_real`, with a guess from their neighbours in place of the masked pixels."""
+    real = to_real(x)
+    return real if mask is None else fill_gaps(real, for_parts(mask, x.dtype), x.ndim - 2)
+
+
+def for_parts(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """(B, C, ...) for the channels that :func:`to_real` makes of data of this type."""
+    return torch.stack([values, values], 2).flatten(1, 2) if dtype.is_complex else values
+
+
+def where(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """``torch.where``, which lacks the wider unsigned types."""
+    signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+    if a.dtype not in signed:
+        return torch.where(mask, a, b)
+    return torch.where(mask, a.view(signed[a.dtype]), b.view(signed[a.dtype])).view(a.dtype)
+
+
+def exact(x: Tensor) -> contextlib.AbstractContextManager[object]:
+    """A context without autocast on the device of ``x``."""
+    return contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
+
+
+def saturate(x: Tensor, mask: Tensor | None) -> Tensor:
+    """Masked pixels at the sample's maximum, where estimators of white noise pass them over."""
+    return x if mask is None else torch.where(mask, x, x.amax(tuple(range(1, x.ndim)), True))
 
 
 def power_of_two_scale(size: Tensor) -> Tensor:
@@ -164,12 +217,21 @@ def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
     for name, fine in zip(("x", "pilot"), valid[:-1], strict=False):
         if not fine:
             raise ValueError(
-                f"{name} contains NaN or infinity; fill those pixels, as torch.nan_to_num does"
+                f"{name} contains NaN or infinity; pass mask= with False at those pixels"
             )
     if not valid[-1]:
         raise ValueError(
             f"sigma must be finite and not negative, "
             f"got {sigma.min().item():g} to {sigma.max().item():g}"
+        )
+    if (
+        len(peaks) == 2
+        and ((peaks[1] > 8 * peaks[0]) | (peaks[0] > 100 * peaks[1]))[peaks.all(0)].any()
+    ):
+        warnings.warn(
+            f"the ranges of x and the pilot differ: they reach {peaks[0].max().item():g} and "
+            f"{peaks[1].max().item():g}; give the pilot in the units of x",
+            stacklevel=2,
         )
     return sigma.new_ones(())
 

@@ -17,8 +17,9 @@ from torch import Tensor, nn
 from .. import stages
 from ..stages import volume
 from ..stages.aggregation import Weighting, Window
-from ..stages.correlation import CoefficientVariance, matching_penalty
+from ..stages.correlation import CoefficientVariance, matching_penalty, within
 from ..stages.geometry import PerAxis, Shape, per_axis
+from ..stages.precision import outside_modes
 from ..stages.step import Step
 from ..stages.threshold import Shrinkage
 
@@ -105,14 +106,20 @@ class HardStep(_Groups):
         """The stages for ``ndim`` spatial axes and, if correlated, this noise autocovariance."""
         patch = per_axis(self.patch_size, "patch_size", ndim)
         radius = per_axis(self.search_radius, "search_radius", ndim, least=0)
-        window = tuple(slice(2 * r + 1 - self.even_window) for r in radius)
+        penalty = None
+        if lags is not None:
+            window = tuple(slice(2 * r + 1 - self.even_window) for r in radius)
+            with outside_modes():
+                penalty = matching_penalty(torch.tensor(within(lags, radius)), patch).numpy()[
+                    window
+                ]
         matcher = self._matcher(
             patch,
             stages.AngularMatcher if self.angular else stages.FFTMatcher,
             max_distance=self.max_distance,
             prefilter=self.prefilter,
             prefilter_transform=self.patch_transform,
-            penalty=None if lags is None else matching_penalty(lags, patch, radius)[window],
+            penalty=penalty,
         )
         options: dict[str, Any] = {
             "shrinkage": self.shrinkage,

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models import inputs
-from ..models.inputs import Sigma
+from ..models import Noise, inputs
+from ..models.inputs import Mask, Sigma
 from ..stages.filling import box_sum, fill_gaps
 from .wrapper import Wrapper
 
@@ -34,26 +34,30 @@ class Impulse(Wrapper):
             raise ValueError(f"values must be (pepper, salt) with pepper below salt, got {values}")
         self.values = values
 
-    def forward(self, x: Tensor, sigma: Sigma | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, sigma: Sigma | Noise | None = None, *, mask: Mask | None = None
+    ) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
-        real, white = self._batched(x), getattr(self.denoiser, "data_range", None)
+        (real, valid), white = self._batched(x, mask), getattr(self.denoiser, "data_range", None)
         known, contrast = self._detect(real, x.dtype)
         y, noise = fill_gaps(real, known, self.ndim), self._given_sigma(sigma, x, real)
         if noise is None:
-            noise = self._spread(self.estimate_sigma(x))
-        for level in ROUNDS:
-            y = torch.where(
-                known, real, self._denoise(y, torch.maximum(level * contrast, noise), white)
-            )
-        return inputs.from_real(self._denoise(y, noise, white), x.dtype).reshape(x.shape)
+            noise = self._spread(self._estimate(y, known, valid))
+        for share in ROUNDS:
+            level = torch.maximum(share * contrast, self._level(noise))
+            y = torch.where(known, real, self._denoise(y, level, white))
+        return self._restored(self._denoise(y, noise, white), x, valid)
 
-    def estimate_sigma(self, x: Tensor) -> Tensor:
+    def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B,) the Gaussian noise beneath the impulses."""
-        real = self._batched(x)
+        real, valid = self._batched(x, mask)
         known, _ = self._detect(real, x.dtype)
+        return self._estimate(fill_gaps(real, known, self.ndim), known, valid)
+
+    def _estimate(self, filled: Tensor, known: Tensor, valid: Tensor | None) -> Tensor:
         # Filled pixels carry almost none of the noise.
-        share = known.flatten(1).to(real.dtype).mean(1).clamp_min(0.1)
-        return inputs.estimate(fill_gaps(real, known, self.ndim)) / share.sqrt()
+        share = self._mean(known.to(filled.dtype), valid).flatten().clamp_min(0.1)
+        return inputs.estimate(inputs.saturate(filled, valid)) / share.sqrt()
 
     def _detect(self, real: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Which pixels to trust, and the distance from pepper to salt."""

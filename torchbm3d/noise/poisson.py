@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..models import inputs
+from ..models.inputs import Mask
 from ..stages.estimation import sample_blocks
 from .wrapper import Wrapper
 
@@ -57,10 +58,10 @@ class PoissonGaussian(Wrapper):
     def extra_repr(self) -> str:
         return f"gain={self.gain}, read_sigma={self.read_sigma}, offset={self.offset}"
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
-        real = self._batched(x)
-        gain, read_sigma, offset = map(self._spread, self._camera(real))
+        real, valid = self._batched(x, mask)
+        gain, read_sigma, offset = map(self._spread, self._camera(real, valid))
         read = (read_sigma / gain).square()
         stable = 2 * ((real - offset) / gain + 3 / 8 + read).clamp_min(1e-12).sqrt()
         d = self._denoise(stable, 1.0).clamp_min(2 * math.sqrt(3 / 8))
@@ -74,26 +75,26 @@ class PoissonGaussian(Wrapper):
         )
         light = photons.clamp_min(0) * gain
         # A denoiser leans towards the median of skewed noise, which shifts the mean by up to 2 %.
-        measured, found = (self._spread(v.flatten(1).mean(1)) for v in (real - offset, light))
+        measured, found = (self._mean(v, valid) for v in (real - offset, light))
         y = light * (measured / torch.maximum(found, 1e-6 * gain)).clamp(0.95, 1.05) + offset
         # Data without noise has no gain to fit.
         span = inputs.extremes(real)
         y = torch.where(self._spread(span.low == span.high), real, y)
-        return inputs.from_real(y, x.dtype).reshape(x.shape)
+        return self._restored(y, x, valid)
 
-    def fit(self, x: Tensor) -> Camera:
+    def fit(self, x: Tensor, *, mask: Mask | None = None) -> Camera:
         """The parameters that a call on ``x`` uses: those given, and the rest fitted.
 
         Read noise and offset cannot be told apart from one image. Where the fit would need a
         negative read variance, the offset is raised instead.
         """
-        return self._camera(self._batched(x))
+        return self._camera(*self._batched(x, mask))
 
-    def _camera(self, x: Tensor) -> Camera:
+    def _camera(self, x: Tensor, valid: Tensor | None) -> Camera:
         ones = x.new_ones(len(x))
         if self.gain is not None and self.read_sigma is not None:
             return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones)
-        blocks = sample_blocks(x.detach()) - self.offset
+        blocks = sample_blocks(inputs.saturate(x.detach(), valid)) - self.offset
         scale = inputs.extremes(blocks).peak.clamp_min(1e-30)
         with torch.autocast(x.device.type, enabled=False):
             gain, floor = _fit_line(

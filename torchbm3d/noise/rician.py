@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models import inputs
-from ..models.inputs import Sigma
+from ..models import Noise, inputs
+from ..models.inputs import Mask, Sigma
 from ..stages.estimation import sample_blocks
-from ..stages.precision import Constant
-from .wrapper import Wrapper
+from ..stages.precision import Constant, table
+from .wrapper import Wrapper, stabilised
 
 # sqrt(z² - SHIFT), in units of sigma, has a more even variance than z itself.
 SHIFT = 0.5
@@ -20,13 +20,31 @@ REACH, ENTRIES = 16.0, 1025
 RAYLEIGH_STD = (2 - np.pi / 2) ** 0.5
 
 
-@functools.cache
-def _excess() -> np.ndarray:
-    """``m² - signal²`` as a function of m, the mean of the stabilised magnitude, by quadrature."""
+def _expectations(*functions: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+    """Signals, in sigma, and the mean of each function of their magnitude, by quadrature."""
     signal, z = np.linspace(0, REACH + 1, 400)[:, None], np.linspace(0, REACH + 9, 2500)
     density = z * np.exp(-(z**2 + signal**2) / 2) * np.i0(z * signal)
-    mean = density @ np.sqrt(np.maximum(z**2 - SHIFT, 0)) / density.sum(1)
-    return np.interp(np.linspace(0, REACH, ENTRIES), mean, mean**2 - signal[:, 0] ** 2)
+    return [signal[:, 0], *(density @ f(z) / density.sum(1) for f in functions)]
+
+
+@functools.cache
+def _excess() -> np.ndarray:
+    """``m² - signal²`` as a function of m, the mean of the stabilised magnitude."""
+    signal, mean = _expectations(lambda z: np.sqrt(np.maximum(z**2 - SHIFT, 0)))
+    return np.interp(np.linspace(0, REACH, ENTRIES), mean, mean**2 - signal**2)
+
+
+@table
+def _deviation() -> np.ndarray:
+    """The magnitude's standard deviation as a function of its mean."""
+    signal, mean = _expectations(lambda z: z)
+    return np.interp(np.linspace(0, REACH, ENTRIES), mean, np.sqrt(signal**2 + 2 - mean**2))
+
+
+def _look_up(values: Tensor, mean: Tensor) -> Tensor:
+    place = (mean * ((ENTRIES - 1) / REACH)).nan_to_num().clamp(0, ENTRIES - 1.01)
+    below = place.long()
+    return torch.lerp(values[below], values[below + 1], place - below)
 
 
 class Rician(Wrapper):
@@ -41,28 +59,38 @@ class Rician(Wrapper):
         super().__init__(denoiser)
         self.excess = Constant(_excess())
 
-    def forward(self, x: Tensor, sigma: Sigma | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, sigma: Sigma | Noise | None = None, *, mask: Mask | None = None
+    ) -> Tensor:
         """The estimate of the signal's magnitude, with the shape and dtype of ``x``."""
-        real = self._batched(x)
+        real, valid = self._batched(x, mask)
         given = self._given_sigma(sigma, x, real)
-        noise = self._spread(self.estimate_sigma(real)) if given is None else given
+        if given is None:
+            given = self._spread(self.estimate_sigma(real, mask=valid))
+        noise = self._level(given)
         unit = torch.maximum(noise, self._spread(inputs.extremes(real).peak) * 1e-9).clamp_min(
             1e-30
         )
         mean = self._denoise(
-            ((real / unit).square() - SHIFT).clamp_min(1e-12).sqrt(), 1.0
+            ((real / unit).square() - SHIFT).clamp_min(1e-12).sqrt(), stabilised(given)
         ).clamp_min(0)
-        place = (mean * ((ENTRIES - 1) / REACH)).nan_to_num().clamp_max(ENTRIES - 1.01)
-        table, below = self.excess.like(mean), place.long()
-        excess = torch.lerp(table[below], table[below + 1], place - below)
+        excess = _look_up(self.excess.like(mean), mean)
         y = (mean.square() - excess).clamp_min(1e-12).sqrt() * unit
-        return inputs.from_real(torch.where(noise == 0, real, y), x.dtype).reshape(x.shape)
+        return self._restored(torch.where(noise == 0, real, y), x, valid)
 
-    def estimate_sigma(self, x: Tensor) -> Tensor:
-        """(B,) from the bright parts of ``x``, where the noise is nearly Gaussian."""
-        blocks = sample_blocks(self._batched(x).detach())
+    def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
+        """(B,) from the parts of ``x`` that hold signal, or else from its background."""
+        real, valid = self._batched(x, mask)
+        blocks = sample_blocks(real.detach() if valid is None else real.detach() * valid)
         # What it is if the flattest blocks are background, and more than it is otherwise.
-        ceiling = inputs.estimate_blocks(blocks) / RAYLEIGH_STD
-        bright = blocks.flatten(2).mean(-1) > 3 * ceiling[:, None]
-        sigma = inputs.estimate_blocks(blocks * self._spread(bright))
-        return torch.where(bright.sum(1) >= 32, torch.minimum(sigma, ceiling), ceiling)
+        sigma = ceiling = inputs.estimate_blocks(blocks) / RAYLEIGH_STD
+        mean = blocks.flatten(2).mean(-1)
+        # The background's mean is 1.25 sigma. Tissue at 3 is nearly Gaussian, and the best guide.
+        bright, lit = mean > 3 * ceiling[:, None], mean > 1.65 * ceiling[:, None]
+        chosen = torch.where(bright.sum(1, True) >= 32, bright, lit)
+        measured = inputs.estimate_blocks(blocks * self._spread(chosen))
+        for _ in range(3):
+            deviation = _look_up(_deviation(mean), mean / sigma.clamp_min(1e-37)[:, None])
+            even = (deviation.square() * chosen).sum(1) / chosen.sum(1).clamp_min(1)
+            sigma = measured / even.sqrt().clamp_min(RAYLEIGH_STD)
+        return torch.where(chosen.sum(1) >= 32, torch.minimum(sigma, ceiling), ceiling)

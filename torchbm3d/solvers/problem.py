@@ -47,7 +47,7 @@ class Problem:
         peak, sigma = self.peak.flatten(), inputs.check_sigma(sigma)
         if isinstance(sigma, Tensor) and sigma.numel() not in (1, len(peak)):
             raise ValueError(f"{name} needs one value or {len(peak)}, got {tuple(sigma.shape)}")
-        table = inputs.sigma_table(
+        table = inputs.sigma_field(
             sigma.flatten() if isinstance(sigma, Tensor) else sigma, (len(peak), 1, 1, 1), peak
         )
         return self._spread(

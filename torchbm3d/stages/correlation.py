@@ -1,11 +1,14 @@
 """Correlated noise, by its exact variance in each coefficient (Mäkinen, Azzari and Foi, 2020)."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .geometry import Matches, Shape
 from .precision import Constant, Stage, matmul
+from .spectrum import FLOOR
 from .transform import GroupTransform
 
 # How many times over the first step discounts the distance that the noise alone explains.
@@ -14,12 +17,12 @@ DISCOUNT = 3.0
 
 def autocovariance(power: np.ndarray) -> np.ndarray:
     """The autocovariance of unit-variance noise, centred on lag zero, from its power spectrum."""
-    lags = np.fft.ifft2(power).real
-    centred = np.fft.fftshift(lags / lags[0, 0])
-    return centred[1 - len(lags) % 2 :, 1 - lags.shape[1] % 2 :]
+    lags = np.fft.ifftn(power).real
+    centred: np.ndarray = np.fft.fftshift(lags / lags.flat[0])
+    return centred[tuple(slice(1 - n % 2, None) for n in lags.shape)]
 
 
-def _within(lags: np.ndarray, reach: Shape) -> np.ndarray:
+def within(lags: np.ndarray, reach: Shape) -> np.ndarray:
     """The lags from -reach to reach, zero where they are not known."""
     padded = np.pad(lags, [(r, r) for r in reach])
     return padded[
@@ -27,10 +30,13 @@ def _within(lags: np.ndarray, reach: Shape) -> np.ndarray:
     ]
 
 
-def matching_penalty(lags: np.ndarray, patch_size: Shape, search_radius: Shape) -> np.ndarray:
-    """Nearby patches share their noise and look more alike than they are. This undoes it."""
-    near = _within(lags, search_radius)
-    return np.asarray(DISCOUNT * 2 * np.prod(patch_size) * (near - near.min()))
+def matching_penalty(near: Tensor, patch_size: Shape) -> Tensor:
+    """Nearby patches share their noise and look more alike than they are. This undoes it.
+
+    ``near`` is the noise's covariance at each offset of the search window, (..., *window).
+    """
+    least = near.amin(tuple(range(-len(patch_size), 0)), keepdim=True)
+    return DISCOUNT * 2 * math.prod(patch_size) * (near - least)
 
 
 class CoefficientVariance(Stage):
@@ -45,9 +51,6 @@ class CoefficientVariance(Stage):
         search_radius: Members lie at most twice this apart.
     """
 
-    # Keeps a frequency that the noise lacks from a threshold of zero and an infinite weight.
-    FLOOR = 1e-6
-
     def __init__(self, lags: np.ndarray, transform: GroupTransform, search_radius: Shape) -> None:
         super().__init__()
         if transform.patch_analysis.complex or transform.group_analysis.complex:
@@ -57,7 +60,7 @@ class CoefficientVariance(Stage):
         self.reach = tuple(
             min(2 * r, n // 2 + p) for r, n, p in zip(search_radius, lags.shape, patch, strict=True)
         )
-        wide = _within(lags, tuple(r + p for r, p in zip(self.reach, patch, strict=True)))
+        wide = within(lags, tuple(r + p for r, p in zip(self.reach, patch, strict=True)))
         response = np.abs(
             np.fft.fft2(transform.patch_analysis.array.T.reshape(-1, *patch), wide.shape)
         )
@@ -74,4 +77,4 @@ class CoefficientVariance(Stage):
         y, x = (lags[..., axis].clamp(-r, r) + r for axis, r in enumerate(self.reach))
         table = self.covariance.like(like)
         between = torch.embedding(table.flatten(0, 1), y * table.shape[1] + x)  # (B, N, K * K, P)
-        return matmul(self.pairs.like(like), between).clamp_min(self.FLOOR)[:, None]
+        return matmul(self.pairs.like(like), between).clamp_min(FLOOR)[:, None]

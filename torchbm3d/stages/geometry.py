@@ -43,6 +43,20 @@ class Matches(NamedTuple):
         """Whether members are so few that a table of all patch positions would be mostly waste."""
         return 2 * math.prod(self.position.shape[1:3]) < math.prod(places)
 
+    def mean_of(self, image: Tensor, patch_size: Shape) -> Tensor:
+        """(B, C, N): (B, C, *spatial) at the centres of all K members, averaged."""
+        centres = Matches(
+            torch.stack(
+                [
+                    corner + p // 2
+                    for corner, p in zip(self.position.unbind(-1), patch_size, strict=True)
+                ],
+                -1,
+            )
+        )
+        values = image.movedim(1, -1).flatten(0, -2).index_select(0, centres.rows(image.shape[2:]))
+        return values.view(*self.position.shape[:3], -1).mean(2).mT
+
     def pixels(self, shape: Sequence[int], patch_size: Shape) -> Tensor:
         """Each member's pixels in a flattened image, as (B, 1, N * K * P)."""
         flat = torch.arange(math.prod(shape), device=self.position.device).view(1, 1, *shape)

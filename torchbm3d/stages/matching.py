@@ -165,6 +165,7 @@ class FFTMatcher(Stage):
         sigma: Tensor | None = None,
         grid: Grid | None = None,
         level: Tensor | None = None,
+        penalty: Tensor | None = None,
     ) -> Matches:
         """Find the groups. No gradient flows through them.
 
@@ -173,6 +174,7 @@ class FFTMatcher(Stage):
             sigma: (B, C), the noise in it.
             grid: The reference patches; all that fit, if not given.
             level: (B,), the noise that picks Lebrun's regime, if not that of channel 0.
+            penalty: (B, *window), added to the squared distances.
         """
         self.check(guide, grid)
         guide, shape = guide.detach(), tuple(guide.shape[2:])
@@ -187,9 +189,9 @@ class FFTMatcher(Stage):
             distance = torch.where(
                 strong, self._prefiltered_distances(guide, sigma, grid), distance
             )
-        if self.penalty is not None:
-            variance = _per_sample(sigma.square().sum(1), distance)
-            distance = torch.addcmul(distance, variance, self.penalty.like(distance))
+        penalty = self.total_penalty(sigma, penalty)
+        if penalty is not None:
+            distance = distance + penalty.view(-1, *(1,) * len(shape), *self.window)
         return self._select(distance, grid, shape, self.cutoff(level, guide.shape[1]))
 
     def distances(self, guide: Tensor, sigma: Tensor, grid: Grid) -> Tensor:
@@ -201,6 +203,22 @@ class FFTMatcher(Stage):
         distance = self._around(energy, grid, fill=math.inf) + self._at(energy, grid)
         distance.add_(self._correlate(guide, stats.mean, grid), alpha=-2)
         return distance.add_(_sum_channels(shift.square_()), alpha=math.prod(self.patch_size))[:, 0]
+
+    def total_penalty(self, sigma: Tensor, given: Tensor | None) -> Tensor | None:
+        """(B, *window) the matcher's own penalty and that of a call, if there is either."""
+        if given is not None and (given.shape, given.dtype) != (
+            (len(sigma), *self.window),
+            sigma.dtype,
+        ):
+            raise ValueError(
+                f"expected a penalty of {(len(sigma), *self.window)} {sigma.dtype}, "
+                f"got {tuple(given.shape)} {given.dtype}"
+            )
+        if self.penalty is None:
+            return given
+        own = self.penalty.like(sigma)[None]
+        own = own * _per_sample(sigma.square().sum(1), own)
+        return own if given is None else own + given
 
     def cutoff(self, level: Tensor, channels: int) -> Tensor | None:
         """(B,) the largest summed squared distance that a member may have."""

@@ -1,12 +1,14 @@
 """Constants and matrix products that keep their precision whatever the caller has set."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch._subclasses.fake_tensor import FakeTensor
 from torch.utils._python_dispatch import _disable_current_modes
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -50,6 +52,32 @@ class Constant(nn.Module):
         else:
             table = self.single.to(x.device).view(torch.float32)
         return torch.view_as_complex(table.unflatten(-1, (-1, 2))) if self.complex else table
+
+
+def table(make: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
+    """Turn ``make(*settings)`` into ``get(like, *settings)``: its result, once for each device."""
+
+    @functools.lru_cache(256)
+    def cached(dtype: torch.dtype, device: torch.device, *settings: Any) -> Tensor:
+        with outside_modes():
+            return torch.tensor(np.ascontiguousarray(make(*settings)), dtype=dtype).to(device)
+
+    @constant_when_compiled
+    def fetch(dtype: torch.dtype, device: torch.device, *settings: Any) -> Tensor:
+        return cached(dtype, device, *settings)
+
+    def get(like: Tensor, *settings: Any) -> Tensor:
+        if torch.compiler.is_compiling() or not isinstance(like, FakeTensor):
+            return fetch(like.dtype, like.device, *settings)
+        from torch.fx.experimental.proxy_tensor import get_proxy_mode
+
+        # A fake tensor's device need not exist, and only a trace has any use for the values.
+        values = fetch(like.dtype, torch.device("cpu"), *settings)
+        return (
+            like.new_tensor(values.tolist()) if get_proxy_mode() else like.new_empty(values.shape)
+        )
+
+    return get
 
 
 class Stage(nn.Module):

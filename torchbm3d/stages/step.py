@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .aggregation import Aggregator
-from .correlation import CoefficientVariance
+from .correlation import CoefficientVariance, matching_penalty
 from .extraction import PatchExtractor
-from .geometry import Grid, Index, Matches, Shape, mirror, tile_shape, tiles
+from .geometry import Grid, Index, Matches, Shape, last_axes, mirror, tile_shape, tiles
 from .matching import FFTMatcher
 from .precision import Stage
+from .spectrum import coefficient_variances, group_variances, two_sided
 
 # A CPU is fastest on chunks that stay near its cache; an accelerator on few, large launches.
 CPU_BUDGET = 48 << 20
@@ -33,8 +34,11 @@ class Inputs(NamedTuple):
     guide: Tensor  # (B, matched channels, *spatial)
     sigma: Tensor  # (B, C)
     level: Tensor  # (B,)
+    spectrum: Tensor | None = None  # (B, C, K, P): each coefficient's variance, over sigma²
+    local: Tensor | None = None  # (B, C, *spatial): the variance around each pixel, over sigma²
+    penalty: Tensor | None = None  # (B, *window), for the matcher
 
-    def check(self) -> None:
+    def check(self, step: "Step") -> None:
         """Refuse parts that do not fit each other, before a kernel reads them."""
         noisy = self.noisy
         shapes = {
@@ -42,6 +46,9 @@ class Inputs(NamedTuple):
             "guide": (len(noisy), self.guide.shape[1], *noisy.shape[2:]),
             "sigma": noisy.shape[:2],
             "level": noisy.shape[:1],
+            "spectrum": (*noisy.shape[:2], *step.spectrum_shape),
+            "local": noisy.shape,
+            "penalty": (len(noisy), *step.layout.window),
         }
         for name, shape in shapes.items():
             part = getattr(self, name)
@@ -144,6 +151,11 @@ class Step(Stage):
         return self.layout.needs_8bit or getattr(self.shrink, "needs_8bit", False)
 
     @property
+    def spectrum_shape(self) -> Shape:
+        """The shape of :meth:`variances`, for one channel."""
+        return self.layout.group_size, math.prod(self.layout.patch_size)
+
+    @property
     def reach(self) -> Shape:
         """An output pixel depends on inputs at most this far away."""
         layout = self.layout
@@ -158,6 +170,8 @@ class Step(Stage):
         *,
         matched_channels: int | None = None,
         level: Tensor | None = None,
+        lags: Tensor | None = None,
+        local: Tensor | None = None,
         execution: Execution | None = None,
     ) -> Tensor:
         """Denoise (B, C, *spatial).
@@ -168,6 +182,8 @@ class Step(Stage):
             pilot: An earlier estimate, to match on and to give to the shrinkage.
             matched_channels: Match on the first so many channels; on all, if not given.
             level: (B,), the noise that picks Lebrun's regime, if not that of channel 0.
+            lags: (B, C, *lags), the noise's correlation between pixels, if it is not white.
+            local: Like ``noisy``: the variance around each pixel over sigma², if that varies.
             execution: How to run.
         """
         execution = execution or Execution()
@@ -177,13 +193,18 @@ class Step(Stage):
         repeats = math.prod([max(p / n, 1.0) for p, n in zip(patch, shape, strict=True)])
         if repeats > 1:
             sigma = sigma * math.sqrt(repeats)
+        spectrum = penalty = None
+        if lags is not None:
+            spectrum = self.variances(lags)
+            penalty = self.penalty(lags[:, :matched_channels], sigma[:, :matched_channels], pilot)
 
         sums = None
         for shift in self.shifts:
             before = (shift,) * len(shape)
             size = self.covered(tuple(n + shift for n in shape))
-            images = [None if x is None else mirror(x, before, size) for x in (noisy, pilot)]
+            images = [None if x is None else mirror(x, before, size) for x in (noisy, pilot, local)]
             inputs = self._inputs(images, sigma, level, matched_channels)
+            inputs = inputs._replace(spectrum=spectrum, penalty=penalty)
             parts = (execution.accumulate or self.accumulate)(inputs, execution)
             del images, inputs
             crop: Index = (..., *(slice(shift, shift + n) for n in shape))
@@ -191,6 +212,28 @@ class Step(Stage):
             sums = (top, bottom) if sums is None else (sums[0] + top, sums[1] + bottom)
         assert sums is not None
         return sums[0] / sums[1]
+
+    def variances(self, lags: Tensor) -> Tensor:
+        """(B, C, K, P) the noise in each coefficient of a group, over sigma²."""
+        transform, layout = getattr(self.transform, "patch_transform", "dct"), self.layout
+        patch = coefficient_variances(lags, transform, layout.patch_size)
+        return group_variances(patch, layout.group_size)
+
+    def penalty(self, lags: Tensor, sigma: Tensor, pilot: Tensor | None) -> Tensor | None:
+        """(B, *window) what keeps the matcher from grouping patches for their shared noise."""
+        if type(self.matcher) is not FFTMatcher:
+            return None
+        layout = self.layout
+        variance = sigma.detach().square().view(*sigma.shape, *(1,) * len(layout.window))
+        near = (two_sided(lags, layout.search_radius) * variance).sum(1)
+        penalty = matching_penalty(
+            near[last_axes([slice(n) for n in layout.window])], layout.patch_size
+        )
+        import os
+
+        return penalty * float(
+            os.environ.get("P1", 1) if pilot is None else os.environ.get("P2", 0.33)
+        )
 
     def accumulate(self, inputs: Inputs, execution: Execution) -> tuple[Tensor, Tensor]:
         """The numerator and the denominator of the estimate, chunk by chunk."""
@@ -211,12 +254,14 @@ class Step(Stage):
                 at = (batch, slice(None), *area)
                 guide, sigma = inputs.guide[at], inputs.sigma[batch]
                 match = execution.match or self.matcher
+                penalty = () if inputs.penalty is None else (inputs.penalty[batch],)
                 matches = match(
-                    guide, sigma[:, : guide.shape[1]].detach(), grid, inputs.level[batch]
+                    guide, sigma[:, : guide.shape[1]].detach(), grid, inputs.level[batch], *penalty
                 )
-                pilot = None if inputs.pilot is None else inputs.pilot[at]
-                arguments = (noisy[at], pilot, sigma, matches, grid, core)
-                if recompute and self.needs_gradient(noisy, inputs.pilot, sigma):
+                pilot, local = (None if x is None else x[at] for x in (inputs.pilot, inputs.local))
+                spectrum = None if inputs.spectrum is None else inputs.spectrum[batch]
+                arguments = (noisy[at], pilot, sigma, spectrum, local, matches, grid, core)
+                if recompute and self.needs_gradient(noisy, inputs.pilot, sigma, local):
                     # Backward keeps only the matches, and filters the chunk again.
                     parts = checkpoint(
                         self.filter, *arguments, use_reentrant=False, preserve_rng_state=False
@@ -234,6 +279,8 @@ class Step(Stage):
         noisy: Tensor,
         pilot: Tensor | None,
         sigma: Tensor,
+        spectrum: Tensor | None,
+        local: Tensor | None,
         matches: Matches,
         grid: Grid,
         core: tuple[slice, ...],
@@ -243,10 +290,17 @@ class Step(Stage):
         if pilot is not None:
             pilot = self.transform(self.extractor(pilot, matches), matches.size)
         noise = sigma[..., None, None, None]
+        if spectrum is not None:
+            noise = noise * spectrum[:, :, None].sqrt()
+        if local is not None:  # each group is brought to the noise that sigma stands for
+            around = matches.mean_of(local, self.layout.patch_size)[..., None, None].sqrt()
+            spectra, pilot = spectra / around, None if pilot is None else pilot / around
         variance = None if self.variance is None else self.variance(matches, noisy)
         shrunk = self.shrink(spectra, noise if variance is None else noise * variance.sqrt(), pilot)
 
         spectra, kept = (shrunk, None) if isinstance(shrunk, Tensor) else shrunk
+        if local is not None:
+            spectra = spectra * around
         if kept is not None:
             kept = (kept if variance is None else kept * variance).sum((-2, -1))
         groups = self.transform.inverse(spectra, matches.size)
@@ -286,12 +340,12 @@ class Step(Stage):
     def _inputs(
         self, images: list[Tensor | None], sigma: Tensor, level: Tensor, matched: int | None
     ) -> Inputs:
-        noisy, pilot = images
+        noisy, pilot, local = images
         assert noisy is not None
         guide = (noisy if pilot is None else pilot).detach()[:, :matched]
         if pilot is not None and self.guide_mix:
             guide = (noisy.detach()[:, :matched] - guide).mul_(self.guide_mix).add_(guide)
-        return Inputs(noisy, pilot, guide, sigma, level)
+        return Inputs(noisy, pilot, guide, sigma, level, local=local)
 
     def locate(
         self, references: tuple[range, ...], count: Shape, shape: Shape

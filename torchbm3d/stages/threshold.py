@@ -20,7 +20,7 @@ def keep_group_dc(gain: Tensor, value: float = 1.0) -> Tensor:
     return gain.masked_fill(dc, value)
 
 
-def set_number(module: nn.Module, name: str, value: float | Tensor | None) -> None:
+def set_number(module: nn.Module, name: str, value: object) -> None:
     """Store a setting that is a number, a tensor (as a buffer) or a parameter."""
     if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
         module.register_buffer(name, value)

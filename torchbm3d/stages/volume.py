@@ -9,14 +9,25 @@ from torch import Tensor
 from .aggregation import Aggregator
 from .bases import wavelet_level
 from .extraction import PatchExtractor
-from .geometry import Grid, Matches
+from .geometry import Grid, Matches, Shape
 from .matching import FFTMatcher
-from .precision import Constant, Stage, matmul
+from .precision import Constant, Stage, matmul, table
+from .spectrum import FLOOR, along_axes, response
 from .step import Inputs, Step
 from .threshold import HardThreshold
 
 # A level is a banded matrix: HOP outputs come from the same HOP inputs and MARGIN on each side.
 HOP, MARGIN = 4, 4
+
+
+@table
+def _band_responses(level: int, count: int) -> np.ndarray:
+    """From lags to the variance in a level's low and high band, over that of white noise."""
+    rows = np.eye(32 << level)
+    for done in range(level + 1):
+        length = len(rows) >> done
+        rows[:length] = wavelet_level("bior1.5", length) @ rows[:length]
+    return np.concatenate([response(row / np.linalg.norm(row), count) for row in rows[[8, 24]]])
 
 
 class VolumeWavelet(Stage):
@@ -122,6 +133,18 @@ class VolumeStep(Step):
     def context(self) -> int:
         return -(-self.margin // min(self.layout.patch_size))
 
+    @property
+    def spectrum_shape(self) -> Shape:
+        return len(self.level_factors), 2, 2
+
+    def variances(self, lags: Tensor) -> Tensor:
+        """(B, C, levels, 2, 2) the noise in each band, over sigma²."""
+        bands = [
+            along_axes(lags, [_band_responses(lags, level, n) for n in lags.shape[2:]])
+            for level in range(len(self.level_factors))
+        ]
+        return torch.stack(bands, 2).clamp_min(FLOOR)
+
     def floats_per_reference(self, inputs: Inputs) -> int:
         voxels = math.prod(self.layout.patch_size) * self.layout.group_size
         return inputs.noisy.shape[1] * 10 * self.spins * voxels
@@ -131,6 +154,8 @@ class VolumeStep(Step):
         noisy: Tensor,
         pilot: Tensor | None,
         sigma: Tensor,
+        spectrum: Tensor | None,
+        local: Tensor | None,
         matches: Matches,
         grid: Grid,
         core: tuple[slice, ...],
@@ -141,7 +166,12 @@ class VolumeStep(Step):
         # blocks where the image ends, keeps the wrap away from the blocks that count.
         for axis, own in enumerate(core, 2):
             index = torch.arange(own.start - context, own.stop + context, device=noisy.device)
-            blocks = blocks.index_select(axis, index.clamp(0, blocks.shape[axis] - 1))
+            index = index.clamp(0, blocks.shape[axis] - 1)
+            blocks = blocks.index_select(axis, index)
+            if local is not None:  # a block's noise is that around its reference
+                side = patch[axis - 2]
+                pixels = index[:, None] * side + torch.arange(side, device=noisy.device)
+                local = local.index_select(axis, pixels.flatten() + grid.start[axis - 2])
         volume = (
             blocks.unflatten(-1, patch).permute(0, 1, 2, 5, 3, 6, 4).flatten(4, 5).flatten(2, 3)
         )
@@ -150,8 +180,17 @@ class VolumeStep(Step):
         bands = self.transform(
             torch.stack([volume.roll((h,) * 3, axes) for h in range(self.spins)])
         )
+        if local is not None:
+            local = torch.stack([local.roll((h, h), (-2, -1)) for h in range(self.spins)])
         for level, factor in enumerate(self.level_factors):
-            shrunk = self.shrink(bands[level], factor * sigma[..., None, None, None], None)
+            noise = factor * sigma[..., None, None]
+            if spectrum is not None:
+                cells = [n // 2 for n in bands[level].shape[-3:-1]]
+                noise = noise * spectrum[:, :, level].sqrt().tile(cells)
+            if local is not None:
+                corners = local[..., :: 2 << level, :: 2 << level].sqrt()
+                noise = noise * corners.repeat_interleave(2, -1).repeat_interleave(2, -2)
+            shrunk = self.shrink(bands[level], noise[..., None], None)
             bands[level] = shrunk if isinstance(shrunk, Tensor) else shrunk[0]
         spun = self.transform.inverse(bands).unbind()
         volume = torch.stack([v.roll((-h,) * 3, axes) for h, v in enumerate(spun)]).mean(0)

@@ -61,11 +61,16 @@ def accumulate_obstacle(step: Step) -> str | None:
 
 
 def match(
-    matcher: stages.FFTMatcher, guide: Tensor, sigma: Tensor, grid: Grid, level: Tensor
+    matcher: stages.FFTMatcher,
+    guide: Tensor,
+    sigma: Tensor,
+    grid: Grid,
+    level: Tensor,
+    penalty: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The matcher's positions (B, N, K, ndim) and group sizes (B, N)."""
     _check(matcher, guide, sigma, grid)
-    find, ndim = TileMatcher(matcher, guide, sigma, level), len(grid.shape)
+    find, ndim = TileMatcher(matcher, guide, sigma, level, penalty), len(grid.shape)
     position = np.empty((len(guide), *grid.shape, matcher.group_size, ndim), np.int32)
     sizes = np.empty((len(guide), *grid.shape), np.int32)
     offsets = matcher.offsets.array.astype(np.int32)
@@ -88,21 +93,21 @@ def match(
 
 def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor, Tensor]:
     """The step's numerator and denominator. Fixed tiles, added in order, fix every bit."""
-    inputs.check()
+    inputs.check(step)
     layout, shape = step.layout, tuple(inputs.noisy.shape[2:])
     grid, matched = layout.full_grid(shape), inputs.sigma[:, : inputs.guide.shape[1]]
     _check(layout, inputs.guide, matched, grid)
     locate = functools.cache(lambda references: step.locate(references, grid.shape, shape))
     work: Callable[[Tile, Workspace], np.ndarray]
     if isinstance(step, VolumeStep):
-        position = match(layout, inputs.guide, matched, grid, inputs.level)[0]
+        position = match(layout, inputs.guide, matched, grid, inputs.level, inputs.penalty)[0]
         volume = VolumeFilter(step, inputs, position.unflatten(1, grid.shape).numpy())
         size: Shape = (17, 17)
 
         def work(tile: Tile, space: Workspace) -> np.ndarray:
             return volume(*tile, locate(tile[1])[0], space)
     else:
-        find = TileMatcher(layout, inputs.guide, matched, inputs.level)
+        find = TileMatcher(layout, inputs.guide, matched, inputs.level, inputs.penalty)
         groups, size = TileFilter(step, inputs), _tile_shape(layout)
 
         def work(tile: Tile, space: Workspace) -> np.ndarray:

@@ -17,6 +17,7 @@ from ...stages.bases import basis
 from ...stages.correlation import CoefficientVariance
 from ...stages.geometry import Grid, Index, Shape
 from ...stages.learned import LearnedShrink
+from ...stages.spectrum import FLOOR
 from ...stages.step import Inputs, Step
 from ...stages.wiener import TINY
 from . import learned
@@ -44,7 +45,6 @@ from .simd import (
 )
 from .threads import INDEX, SLACK, Workspace
 
-FLOOR = CoefficientVariance.FLOOR
 GAP = 80  # between the spectra, so that they fall into different cache sets
 
 
@@ -75,7 +75,11 @@ class TileFilter:
             step.aggregator.weighting == "variance",
             dtype.itemsize,
         )
-        self.levels = self._levels(rule, inputs.sigma.detach())
+        self.local = None if inputs.local is None else inputs.local.detach().numpy()
+        sigma = inputs.sigma.detach()[..., None, None]
+        if inputs.spectrum is not None:
+            sigma = sigma * inputs.spectrum.sqrt()
+        self.levels = self._levels(rule, sigma)
         self.plan = functools.cache(self._plan)  # the samples of a batch share their tiles
         self.extra = np.zeros(0, dtype)
         self.reach: Shape = (0, 0)
@@ -93,21 +97,19 @@ class TileFilter:
         return lines
 
     def _levels(self, rule: str, sigma: torch.Tensor) -> np.ndarray:
-        """For each sample and channel, the energy that each coefficient is measured against."""
-        shrink, c, sigma = self.step.shrink, self.kernel.constants, sigma[..., None, None]
-        if rule == "learned":
-            return np.ascontiguousarray(sigma.numpy())
-        with torch.no_grad():
-            level = shrink.noise_power(sigma) if rule == "wiener" else shrink.limit(sigma).square()
-        level = level.numpy()
+        """For each sample and channel, what each coefficient is measured against."""
+        shrink, c, level = self.step.shrink, self.kernel.constants, sigma
+        if rule != "learned":
+            with torch.no_grad():
+                level = shrink.noise_power(sigma) if rule == "wiener" else shrink.limit(sigma) ** 2
         lines = self._as_lines(
-            np.broadcast_to(level, (*level.shape[:3], c["patch_a"] * c["cells"])), 1.0
+            np.broadcast_to(level.numpy(), (*level.shape[:3], c["patch_a"] * c["cells"])), 1.0
         )
         table = np.empty(
-            (*sigma.shape[:2], c["cells"], c["parts"], c["members"], c["line"]), level.dtype
+            (*sigma.shape[:2], c["cells"], c["parts"], c["members"], c["line"]), lines.dtype
         )
         table[...] = lines.swapaxes(2, 3)[:, :, :, None]
-        if shrink.keep_dc:
+        if shrink.keep_dc and rule != "learned":
             table[:, :, 0, :, 0, 0] = 0 if rule == "wiener" else -1
         return table
 
@@ -132,12 +134,23 @@ class TileFilter:
         at: Index = (sample, slice(None), *area)
         noisy = space.copy("noisy", self.noisy[at])
         pilot = noisy if self.pilot is None else space.copy("pilot", self.pilot[at])
+        local = noisy if self.local is None else space.copy("local", self.local[at])
         settings, scratch, lead = self.plan(noisy.shape, grid)
         end = lead + noisy[0].size
         sums = np.zeros((2, len(noisy), end + SLACK), noisy.dtype)[..., lead:]
         buffers = [space.take(*buffer) for buffer in scratch]
         self.kernel(
-            noisy, pilot, chosen, size, self.levels[sample], *settings, *buffers, *sums, end + SLACK
+            noisy,
+            pilot,
+            local,
+            int(self.local is not None),
+            chosen,
+            size,
+            self.levels[sample],
+            *settings,
+            *buffers,
+            *sums,
+            end + SLACK,
         )
         return sums[..., :-SLACK].reshape(2, *noisy.shape)
 
@@ -268,6 +281,8 @@ def filter_tile(
     c: Constants,
     noisy: Pointer,
     pilot: Pointer,
+    local: Pointer,
+    varies: int,
     chosen: Pointer,
     size: Pointer,
     levels: Pointer,
@@ -293,6 +308,7 @@ def filter_tile(
 ) -> None:
     pitch = shape[1] * shape[2]
     pixels, places = shape[0] * pitch, shape[0] - c.patch_a + 1
+    centre = c.patch_a // 2 * pitch + c.patch_m // 2 * shape[2] + c.patch_x // 2
     guides, sums = lines + c.parts * part, lines + 2 * c.parts * part
     guide = spectra + (c.coefficients + GAP)
     spare = guide + (c.coefficients + GAP)
@@ -329,10 +345,17 @@ def filter_tile(
                     )
                 if c.correlated:
                     _variances(c, group, window, extra, reach, offsets + c.members, spare)
+                around = 1.0
+                if varies:
+                    around = 0.0
+                    for k in range(c.members):
+                        around += local[channel * pixels + corner + centre + shifts[group[k]]]
+                    around /= c.members
+                own = levels + channel * stride
                 if c.learned:
-                    kept = shrink_learned(c, spectra, guide, levels[channel], extra, spare)
+                    kept = shrink_learned(c, spectra, guide, own, math.sqrt(around), extra, spare)
                 else:
-                    kept = _shrink(c, spectra, guide, levels + channel * stride, spare, members)
+                    kept = _shrink(c, spectra, guide, own, around, spare, members)
                 weight = 1 / max(kept, 1) if c.weighted else 1
                 _aggregate(c, spectra, members, weight, offsets, shape[2], sums)
                 for k in range(members):
@@ -364,6 +387,7 @@ def _shrink(
     spectrum: Pointer,
     guide: Pointer,
     levels: Pointer,
+    around: float,
     variances: Pointer,
     members: int,
 ) -> float:
@@ -371,7 +395,7 @@ def _shrink(
     kept, stride = fill(1e-20, c.tally), c.members * c.line
     for at in range(0, members * c.line, c.lanes):
         noisy = mix(load(spectrum + at, c.slab, stride), c.patch_analysis)
-        level, variance = load(levels + at, c.slab, stride), fill(1, c.slab)
+        level, variance = load(levels + at, c.slab, stride) * around, fill(1, c.slab)
         if c.correlated:
             variance = load(variances + at, c.slab, stride)
         if c.guided:

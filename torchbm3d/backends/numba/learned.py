@@ -57,7 +57,13 @@ def pack(shrink: LearnedShrink, dtype: np.dtype) -> np.ndarray:
 
 @inline
 def shrink_learned(
-    c: Constants, spectrum: Pointer, guide: Pointer, sigma: float, weights: Pointer, spare: Pointer
+    c: Constants,
+    spectrum: Pointer,
+    guide: Pointer,
+    sigma: Pointer,
+    scale: float,
+    weights: Pointer,
+    spare: Pointer,
 ) -> float:
     """Transform across the patch, shrink and invert, in place. Returns the noise that is kept."""
     features, change = spare, spare + FEATURES * MEMBERS
@@ -69,10 +75,14 @@ def shrink_learned(
         values = spectrum if image else guide
         for at in range(0, MEMBERS * SIDE, c.lanes):
             slab = mix(load(values + at, c.slab, MEMBERS * SIDE), c.patch_analysis)
-            store(values + at, slab, MEMBERS * SIDE)
+            store(
+                values + at,
+                slab / (load(sigma + at, c.slab, MEMBERS * SIDE) * scale),
+                MEMBERS * SIDE,
+            )
         dc, values[0] = values[0], 0
         for at in range(0, GROUP, SIDE * MEMBERS):
-            rows = deinterleave(load(values + at, c.member_rows, MEMBERS)) * (1 / sigma)
+            rows = deinterleave(load(values + at, c.member_rows, MEMBERS))
             store(values + at, rows, MEMBERS)
             store(features + (image * GROUP + at), _squash(rows), MEMBERS)
 
@@ -106,13 +116,14 @@ def shrink_learned(
             loss = 1 / fma(t, t, 1)
             share = load(base + 3 * GROUP, c.member_row, 0)
             estimate = z - (z - share * p) * loss + load(change + at, c.member_row, 0)
-            store(spectrum + at, estimate * sigma, 0)
-            noise = (1 - loss) * load(base + 4 * GROUP, c.member_row, 0)
-            kept = fma(noise, noise, kept)
+            store(spectrum + at, estimate, 0)
+            left = (1 - loss) * load(base + 4 * GROUP, c.member_row, 0)
+            kept = fma(left, left, kept)
         store(spectrum + cell, interleave(load(spectrum + cell, c.member_rows, MEMBERS)), MEMBERS)
     spectrum[0] = dc
     for at in range(0, MEMBERS * SIDE, c.lanes):
-        slab = mix(load(spectrum + at, c.slab, MEMBERS * SIDE), c.patch_synthesis)
+        noise = load(sigma + at, c.slab, MEMBERS * SIDE) * scale
+        slab = mix(load(spectrum + at, c.slab, MEMBERS * SIDE) * noise, c.patch_synthesis)
         store(spectrum + at, slab, MEMBERS * SIDE)
     return total(kept) + 1
 

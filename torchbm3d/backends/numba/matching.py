@@ -42,7 +42,12 @@ class TileMatcher:
     """A matcher's kernel, bound to one call's guide (B, C, *spatial)."""
 
     def __init__(
-        self, matcher: FFTMatcher, guide: torch.Tensor, sigma: torch.Tensor, level: torch.Tensor
+        self,
+        matcher: FFTMatcher,
+        guide: torch.Tensor,
+        sigma: torch.Tensor,
+        level: torch.Tensor,
+        penalty: torch.Tensor | None,
     ) -> None:
         self.matcher, self.guide, self.sigma = matcher, guide.detach().numpy(), sigma.detach()
         self.radius, self.window = three(matcher.search_radius, 0), three(matcher.window)
@@ -54,8 +59,8 @@ class TileMatcher:
         self.flat = [0.0] * len(guide)
         if isinstance(matcher, AngularMatcher):
             self.flat = matcher.flatness(self.sigma).tolist()
-        self.variance = np.square(self.sigma.numpy()).sum(1)
-        self.penalty = None if matcher.penalty is None else matcher.penalty.array.ravel()
+        penalty = matcher.total_penalty(self.sigma, penalty)
+        self.penalty = np.zeros(len(guide)) if penalty is None else penalty.flatten(1).numpy()
         self.plan = functools.cache(self._plan)  # the samples of a batch share their tiles
 
     def __call__(self, sample: int, grid: Grid, space: Workspace) -> tuple[np.ndarray, np.ndarray]:
@@ -71,8 +76,7 @@ class TileMatcher:
             guide.fill(np.inf)  # which no candidate outside the image survives
         guide[plan.target] = known
         scratch = [space.take(*buffer) for buffer in plan.scratch]
-        if self.penalty is not None:
-            scratch[0][:] = self.penalty * self.variance[sample]
+        scratch[0][:] = self.penalty[sample]
         plan.kernel(guide, *plan.settings, self.cutoff[sample], self.flat[sample], *scratch)
         return scratch[-2], scratch[-1]
 
@@ -105,7 +109,6 @@ class TileMatcher:
             planes.size == 1,
             max(members, 16),
             self.angular,
-            self.penalty is not None,
             dtype.itemsize,
         )
         c, offsets = kernel.constants, math.prod(window)
@@ -146,7 +149,6 @@ def _kernel(
     single: bool,
     members: int,
     angular: bool,
-    biased: bool,
     itemsize: int,
 ) -> Kernel:
     lanes = VECTOR_BYTES // itemsize
@@ -169,7 +171,6 @@ def _kernel(
         **{a + x: (rows[a], columns[x]) for a in "ht" for x in "ht"},
         single=single,
         angular=angular,
-        biased=biased,
         lanes=lanes,
         row=Form(1, lanes, itemsize),
         above=Form(lag[0], lanes, itemsize),
@@ -294,10 +295,7 @@ def _sweep(
             at = x * c.lag_a * c.lanes
             above = load(ring + at, c.above, c.lanes)
             store(ring + at, push(above, head + tail), c.lanes)
-            result = sum_rows(above) + head
-            if c.biased:
-                result += load(penalty, c.row, 0)
-            store(distance + x * row, result, 0)
+            store(distance + x * row, sum_rows(above) + head + load(penalty, c.row, 0), 0)
         heads, tails = push(heads, hh + ht), push(tails, th + tt)
 
 

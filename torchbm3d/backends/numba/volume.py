@@ -16,7 +16,6 @@ from ...stages.step import Inputs
 from ...stages.volume import VolumeStep
 from .compiler import Constants, Kernel, Pointer, inline
 from .simd import (
-    Block,
     Form,
     fill,
     fma,
@@ -45,15 +44,19 @@ class VolumeFilter:
         self.noisy, self.sigma = inputs.noisy.detach().numpy(), inputs.sigma.detach().numpy()
         dtype, lane = self.noisy.dtype, np.arange(SIDE)
         limit = step.shrink.limit(inputs.sigma).detach().numpy()
-        # For each level: the signs of its Haar step, then the limits of the sums and of the rest.
-        self.tables = np.empty((*limit.shape, len(step.level_factors), 3, SIDE), dtype)
+        limit = np.broadcast_to(limit[..., None, None], (*limit.shape, len(step.level_factors), 4))
+        if inputs.spectrum is not None:
+            limit = limit * inputs.spectrum.flatten(3).sqrt().numpy()
+        self.local = None if inputs.local is None else inputs.local.detach().sqrt().numpy()
+        # For each level: the signs of its Haar step, then the limits of a cell's four bands.
+        self.tables = np.empty((*limit.shape[:2], len(step.level_factors), 5, SIDE), dtype)
         for level, factor in enumerate(step.level_factors):
             own, odd = lane % (1 << level) == 0, lane >> level & 1
             # The transform here is not normalised, and gains √2 along each axis of each level.
-            scaled = limit[..., None] * factor * 8 ** ((level + 1) / 2)
+            scaled = limit[:, :, level, :, None] * factor * 8 ** ((level + 1) / 2)
             self.tables[:, :, level, 0] = 1 - 2 * odd
-            self.tables[:, :, level, 1] = np.where(own & (odd == 1), scaled, -1)
-            self.tables[:, :, level, 2] = np.where(own, scaled, -1)
+            self.tables[:, :, level, 1:] = np.where(own, scaled, -1)
+            self.tables[:, :, level, 1, odd == 0] = -1
         self.taper = np.append(step.aggregator.taper.array, lane < SIDE - 1).astype(dtype)
 
     def __call__(
@@ -62,10 +65,13 @@ class VolumeFilter:
         """The numerator and the denominator over ``area``, which holds all the tile's members."""
         step, dtype, context = self.step, self.noisy.dtype, self.step.context
         position = self.position[sample]
+        local = None if self.local is None else self.local[sample]
         for axis, own in enumerate(references):
-            position = position.take(
-                range(own.start - context, own.stop + context), axis, mode="clip"
-            )
+            index = np.arange(own.start - context, own.stop + context)
+            index = index.clip(0, position.shape[axis] - 1)
+            position = position.take(index, axis)
+            if local is not None:
+                local = local.take(np.add.outer(index * SIDE, range(SIDE)).ravel(), axis + 1)
         corner = np.array([part.start for part in area])
         noisy = space.copy("noisy", self.noisy[sample][last_axes(area)])
         offsets = ((position - corner) @ (noisy.shape[2], 1)).astype(np.int32)
@@ -81,6 +87,8 @@ class VolumeFilter:
                 step.spins,
                 len(step.level_factors),
                 self.tables[sample, channel],
+                np.ones(1, dtype) if local is None else local[channel],
+                int(local is not None),
                 float(self.sigma[sample, channel]),
                 self.taper,
                 space.take("volume", dtype, blocks[0] * SIDE, blocks[1] * SIDE + 1, SIDE),
@@ -115,6 +123,8 @@ def filter_volume(
     spins: int,
     levels: int,
     tables: Pointer,
+    local: Pointer,
+    varies: int,
     sigma: float,
     taper: Pointer,
     volume: Pointer,
@@ -132,15 +142,20 @@ def filter_volume(
         # The volume outgrows the cache, so rows are built just before the first level reads them,
         # and collected just after it is undone.
         for level in range(levels):
-            cells, table = (rows >> level + 1, columns >> level + 1), tables + level * 3 * SIDE
+            cells, table = (rows >> level + 1, columns >> level + 1), tables + level * 5 * SIDE
             for cell_row in range(cells[0] + 4):
                 top_row = first + 2 * cell_row
                 for y in range(top_row, min(top_row + 2, first + rows) if level == 0 else 0):
                     members = offsets + (y // SIDE * blocks[1] * 2 * SIDE + SIDE - spin)
                     _build(c, image + y % SIDE * width, members, first, columns, volume + y * pitch)
                 _analyse(c, corner, cell_row, cells, pitch << level, level, table)
+                if cell_row >= 4:  # the lifting has finished this row of cells
+                    y = (cell_row - 4) << level + 1
+                    scales = local + varies * ((first + y) * blocks[1] * SIDE + first)
+                    row = corner + y * pitch
+                    _threshold(c, row, cells[1], pitch << level, level, table, scales, varies)
         for level in range(levels - 1, -1, -1):
-            cells, table = (rows >> level + 1, columns >> level + 1), tables + level * 3 * SIDE
+            cells, table = (rows >> level + 1, columns >> level + 1), tables + level * 5 * SIDE
             for cell_row in range(cells[0] + 2):
                 _synthesise(c, corner, cell_row, cells, pitch << level, level, table)
                 done = first + 2 * (cell_row - 2) - context * SIDE
@@ -172,7 +187,7 @@ def _build(
 def _analyse(
     c: Constants, volume: Pointer, y: int, cells: Shape, down: int, level: int, table: Pointer
 ) -> None:
-    """Advance a level by one row of cells. The lifting and the thresholds trail by a few rows."""
+    """Advance a level by one row of cells. The lifting trails by a few rows."""
     (rows, columns), right, row = cells, SIDE << level, volume + 2 * y * down
     if y < rows:
         _haar(c, row, columns, right, down, level, table, 1.0)
@@ -180,13 +195,6 @@ def _analyse(
             _lift(c, row + (4 * right + line * down), columns - 4, 2 * right, right, 1.0)
     if 4 <= y < rows:
         _lift(c, row + -4 * down, 2 * columns, right, down, 1.0)
-    sums, rest = load(table + SIDE, c.pixel, 0), load(table + 2 * SIDE, c.pixel, 0)
-    for x in range(columns if y >= 4 else 0):
-        at = row + (2 * x * right - 8 * down)
-        _threshold(c, at, sums)
-        _threshold(c, at + right, rest)
-        _threshold(c, at + down, rest)
-        _threshold(c, at + (down + right), rest)
 
 
 @inline
@@ -248,9 +256,25 @@ def _lift(c: Constants, row: Pointer, count: int, right: int, along: int, sign: 
 
 
 @inline
-def _threshold(c: Constants, at: Pointer, limit: Block) -> None:
-    value = load(at, c.pixel, 0)
-    store(at, where_less(limit, magnitude(value), value, 0), 0)
+def _threshold(
+    c: Constants,
+    row: Pointer,
+    count: int,
+    down: int,
+    level: int,
+    table: Pointer,
+    scales: Pointer,
+    varies: int,
+) -> None:
+    """A row of cells, each against its bands' limits times the scale at its corner."""
+    right = SIDE << level
+    upper, lower = load(table + SIDE, c.pair, SIDE), load(table + 3 * SIDE, c.pair, SIDE)
+    for x in range(count):
+        at, scale = row + 2 * x * right, scales[varies * x << level + 1]
+        value = load(at, c.pair, right)
+        store(at, where_less(upper * scale, magnitude(value), value, 0), right)
+        value = load(at + down, c.pair, right)
+        store(at + down, where_less(lower * scale, magnitude(value), value, 0), right)
 
 
 @inline

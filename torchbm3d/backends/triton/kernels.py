@@ -22,7 +22,6 @@ def _jit(function):  # type: ignore[no-untyped-def]
 def match_kernel(
     guide: tl.tensor,
     penalty: tl.tensor,
-    variance: tl.tensor,
     cutoff: tl.tensor,
     position: tl.tensor,
     size: tl.tensor,
@@ -79,7 +78,9 @@ def match_kernel(
             difference = tl.load(row + column + shift) - tl.load(row + column)
             distance += difference * difference
     if BIASED:
-        distance += tl.load(variance + sample) * tl.load(penalty + lane, inside, 0.0)
+        distance += tl.load(
+            penalty + sample * WINDOW[0] * WINDOW[1] * WINDOW[2] + lane, inside, 0.0
+        )
 
     own: tl.constexpr = (RADIUS[0] * WINDOW[1] + RADIUS[1]) * WINDOW[2] + RADIUS[2]
     distance = tl.where(inside & (distance == distance), distance, float("inf"))
@@ -121,6 +122,7 @@ def _within_patch(pixel: tl.tensor, height: int, width: int, PATCH: tl.constexpr
 def filter_kernel(
     noisy: tl.tensor,
     pilot: tl.tensor,
+    local: tl.tensor,
     position: tl.tensor,
     size: tl.tensor,
     level: tl.tensor,
@@ -141,6 +143,7 @@ def filter_kernel(
     WIENER: tl.constexpr,
     KEEP_DC: tl.constexpr,
     WEIGHTED: tl.constexpr,
+    VARIES: tl.constexpr,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> None:
@@ -155,10 +158,16 @@ def filter_kernel(
     members, rank, band = tl.load(size + group), tl.arange(0, ROWS), tl.arange(0, 16)
     counts = rank < members
     source = position + (group * MEMBERS + rank) * 3
-    corner = (image * depth + tl.load(source, counts, 0)) * height + tl.load(source + 1, counts, 0)
-    corner = (corner * width + tl.load(source + 2, counts, 0))[:, None]
+    listed = rank < MEMBERS
+    corner = (image * depth + tl.load(source, listed, 0)) * height + tl.load(source + 1, listed, 0)
+    corner = (corner * width + tl.load(source + 2, listed, 0))[:, None]
     bank = tl.sum(((1 << band) < members).to(tl.int32)) * MEMBERS * MEMBERS
-    limit = tl.load(level + image)
+    around = 1.0
+    if VARIES:
+        centre = local + (PATCH[0] // 2 * height + PATCH[1] // 2) * width + PATCH[2] // 2
+        around = tl.sum(tl.load(centre + corner, listed[:, None], 0.0)) / MEMBERS
+        if not WIENER:
+            around = tl.sqrt(around)
 
     estimate = tl.zeros([ROWS, COLUMNS], tl.float32)
     kept = tl.zeros([ROWS, 16], tl.float32)
@@ -177,6 +186,9 @@ def filter_kernel(
                 )
         along = _block(group_analysis + bank, rank, rank, MEMBERS)
         spectrum = tl.dot(along, spectrum, input_precision="ieee")
+        real = counts[:, None] & (first + band < PIXELS)[None, :]
+        entry = rank[:, None] * PIXELS + first + band[None, :]
+        limit = tl.load(level + image * MEMBERS * PIXELS + entry, real, 1.0) * around
         if WIENER:
             guide = tl.dot(along, guide, input_precision="ieee")
             energy = guide * guide + TINY
@@ -185,7 +197,7 @@ def filter_kernel(
             gain = (tl.abs(spectrum) > limit).to(tl.float32)
         if KEEP_DC:
             gain = tl.where((rank[:, None] == 0) & (first + band[None, :] == 0), 1.0, gain)
-        kept += tl.where(counts[:, None] & (first + band < PIXELS)[None, :], gain * gain, 0.0)
+        kept += tl.where(real, gain * gain, 0.0)
         back = tl.dot(
             _block(group_synthesis + bank, rank, rank, MEMBERS),
             spectrum * gain,
@@ -199,6 +211,6 @@ def filter_kernel(
     if WEIGHTED:
         weight /= tl.maximum(tl.sum(kept), 1.0)
     target = corner + _within_patch(pixel, height, width, PATCH)[None, :]
-    real = counts[:, None] & (pixel < PIXELS)[None, :]
-    tl.atomic_add(top + target, estimate * weight, real, sem="relaxed")
-    tl.atomic_add(bottom + target, weight, real, sem="relaxed")
+    inside = counts[:, None] & (pixel < PIXELS)[None, :]
+    tl.atomic_add(top + target, estimate * weight, inside, sem="relaxed")
+    tl.atomic_add(bottom + target, weight, inside, sem="relaxed")

@@ -18,7 +18,7 @@ def _three(values: Shape, depth: int = 1) -> Shape:
     return (depth, *values)[-3:]
 
 
-def match_constants(matcher: FFTMatcher) -> dict[str, Any]:
+def match_constants(matcher: FFTMatcher, biased: bool = False) -> dict[str, Any]:
     """What the matching kernel is compiled for."""
     offsets = max(next_power_of_2(math.prod(matcher.window)), 32)
     return {
@@ -27,7 +27,7 @@ def match_constants(matcher: FFTMatcher) -> dict[str, Any]:
         "RADIUS": _three(matcher.search_radius, 0),
         "WINDOW": _three(matcher.window),
         "MEMBERS": matcher.group_size,
-        "BIASED": matcher.penalty is not None,
+        "BIASED": biased or matcher.penalty is not None,
         "CUT": matcher.max_distance is not None,
         "OFFSETS": offsets,
         "ROWS": next_power_of_2(matcher.group_size),
@@ -35,7 +35,7 @@ def match_constants(matcher: FFTMatcher) -> dict[str, Any]:
     }
 
 
-def filter_constants(step: Step) -> dict[str, Any]:
+def filter_constants(step: Step, varies: bool = False) -> dict[str, Any]:
     """What the filtering kernel is compiled for."""
     layout = step.layout
     rows, columns = (
@@ -47,6 +47,7 @@ def filter_constants(step: Step) -> dict[str, Any]:
         "WIENER": isinstance(step.shrink, WienerShrink),
         "KEEP_DC": bool(step.shrink.keep_dc),
         "WEIGHTED": step.aggregator.weighting == "variance",
+        "VARIES": varies,
         "ROWS": rows,
         "COLUMNS": columns,
         "num_warps": min(max(rows * columns // 256, 4), 8),
@@ -55,15 +56,25 @@ def filter_constants(step: Step) -> dict[str, Any]:
 
 
 def match(
-    matcher: FFTMatcher, guide: Tensor, sigma: Tensor, grid: Grid, level: Tensor
+    matcher: FFTMatcher,
+    guide: Tensor,
+    sigma: Tensor,
+    grid: Grid,
+    level: Tensor,
+    penalty: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The matcher's positions (B, N, K, ndim) and group sizes (B, N)."""
-    position, size = _match(matcher, guide.contiguous(), sigma, grid, level)
+    position, size = _match(matcher, guide.contiguous(), sigma, grid, level, penalty)
     return position[..., -len(grid.shape) :].contiguous(), size
 
 
 def _match(
-    matcher: FFTMatcher, guide: Tensor, sigma: Tensor, grid: Grid, level: Tensor
+    matcher: FFTMatcher,
+    guide: Tensor,
+    sigma: Tensor,
+    grid: Grid,
+    level: Tensor,
+    penalty: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     matcher.check(guide, grid)
     if (
@@ -79,15 +90,12 @@ def _match(
         raise ValueError(f"slices of {shape[1:]} outgrow 32-bit offsets; use denoise_blocks")
     size = guide.new_empty((len(guide), math.prod(grid.shape)), dtype=torch.int32)
     position = size.new_empty((*size.shape, matcher.group_size, 3))
-    penalty = variance = guide  # not read without a penalty
-    if matcher.penalty is not None:
-        penalty, variance = matcher.penalty.like(guide), sigma.square().sum(1)
+    penalty = matcher.total_penalty(sigma, penalty)
     cutoff = matcher.cutoff(level, guide.shape[1])
     with _on(guide):
         match_kernel[(size.numel(),)](
             guide,
-            penalty,
-            variance,
+            guide if penalty is None else penalty.contiguous(),
             guide if cutoff is None else cutoff.contiguous(),
             position,
             size,
@@ -95,22 +103,26 @@ def _match(
             *shape,
             *_three(grid.start, 0),
             *_three(grid.shape),
-            **match_constants(matcher),
+            **match_constants(matcher, penalty is not None),
         )
     return position, size
 
 
 def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor, Tensor]:
     """The step's numerator and denominator: two launches, unless the matches outgrow the budget."""
-    inputs.check()
+    inputs.check(step)
     layout, transform, shrink = step.layout, step.transform, step.shrink
     noisy, guide = inputs.noisy.contiguous(), inputs.guide.contiguous()
+    sigma = inputs.sigma[..., None, None].expand(-1, -1, *step.spectrum_shape)
+    if inputs.spectrum is not None:
+        sigma = sigma * inputs.spectrum.sqrt()
+    local = noisy if inputs.local is None else inputs.local.contiguous()
     if isinstance(shrink, WienerShrink):
         if inputs.pilot is None:
             raise ValueError("WienerShrink needs a pilot")
-        pilot, level = inputs.pilot.contiguous(), shrink.noise_power(inputs.sigma)
+        pilot, level = inputs.pilot.contiguous(), shrink.noise_power(sigma)
     else:
-        pilot, level = noisy, shrink.limit(inputs.sigma)
+        pilot, level = noisy, shrink.limit(sigma)
     assert isinstance(level, Tensor)
     tables = (
         transform.patch_analysis,
@@ -127,12 +139,13 @@ def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor
         start = tuple(r.start * s for r, s in zip(references, layout.step, strict=True))
         grid = Grid(start, tuple(map(len, references)))
         position, size = _match(
-            layout, guide, inputs.sigma[:, : guide.shape[1]], grid, inputs.level
+            layout, guide, inputs.sigma[:, : guide.shape[1]], grid, inputs.level, inputs.penalty
         )
         with _on(noisy):
             filter_kernel[(size.numel() * noisy.shape[1],)](
                 noisy,
                 pilot,
+                local,
                 position,
                 size,
                 level.contiguous(),
@@ -142,7 +155,7 @@ def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor
                 noisy.shape[1],
                 *_three(tuple(noisy.shape[2:])),
                 size.shape[1],
-                **filter_constants(step),
+                **filter_constants(step, inputs.local is not None),
             )
         if execution.advance:
             execution.advance(1 / (len(chunks) * len(step.shifts)))

@@ -1,0 +1,178 @@
+"""One description of noise, for all that a user can give and all that can be estimated.
+
+Users pickle :class:`Noise`. Keep its name and this module's, and give a new field a default.
+"""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..stages.components import Basis, mix
+from ..stages.filling import box_mean, image_mean
+from ..stages.noise_network import place_on_curve
+from ..stages.spectrum import blotchiness
+from ..stages.survey import brightness_weights
+
+# The variance is averaged this far around each pixel: over about a patch.
+RADIUS = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Noise:
+    """The noise in a batch of B images, as :func:`estimate_noise` returns it.
+
+    A model takes it wherever it takes a sigma. ``1.5 * noise`` is half as strong again, and
+    ``noise[i]`` is that of one sample. It is in the units of the data. Its fields are internal:
+    the noise is the sum of C independent components, each with a level and a spectrum of its own.
+    """
+
+    levels: Tensor  # (B, C) each component's standard deviation
+    to_components: Tensor | None = None  # (B, C, C), if the components are not the channels
+    to_channels: Tensor | None = None
+    lags: Tensor | None = None  # (B, C, *lags), if it is not white
+    curve: Tensor | None = None  # (B, C, knots) the variance by brightness, over levels²
+    brightness: Tensor | None = None  # (B, C, 2) that of the first and the last knot
+    places: Tensor | None = None  # broadcasts to (B, C, *spatial): the variance, over levels²
+
+    @property
+    def sigma(self) -> Tensor:
+        """(B, C) the standard deviation of a pixel in each channel, over the whole image."""
+        if self.to_channels is None:
+            return self.levels
+        peak = self.levels.amax(1, True).clamp_min(1e-37)
+        return (self.to_channels * (self.levels / peak)[:, None]).square().sum(-1).sqrt() * peak
+
+    @property
+    def covariance(self) -> Tensor:
+        """(B, C, C) between the channels of a pixel."""
+        if self.to_channels is None:
+            return self.levels.square().diag_embed()
+        parts = self.to_channels * self.levels[:, None]
+        return (parts[:, :, None] * parts[:, None]).sum(-1)
+
+    def __mul__(self, factor: float) -> "Noise":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        if not 0 <= float(factor) < math.inf:
+            raise ValueError(f"a Noise scales by a finite number from 0 up, got {factor}")
+        return dataclasses.replace(self, levels=self.levels * float(factor))
+
+    __rmul__ = __mul__
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def __getitem__(self, samples: int | slice) -> "Noise":
+        if isinstance(samples, int):
+            return self._each(lambda field: field[samples][None])
+        return self._each(lambda field: field[samples])
+
+    def to(self, device: torch.device | str) -> "Noise":
+        """On another device."""
+        return self._each(lambda field: field.to(device))
+
+    def _each(self, change: Callable[[Tensor], Tensor]) -> "Noise":
+        fields = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return Noise(change(next(fields)), *(None if f is None else change(f) for f in fields))
+
+    def __repr__(self) -> str:
+        return f"<Noise: {self}>"
+
+    def __str__(self) -> str:
+        return _summary(self)
+
+
+def from_sigma(sigma: Tensor, channels: int) -> Noise:
+    """White noise, from a sigma that broadcasts to (B, channels, *spatial)."""
+    if sigma.shape[2:].numel() == 1:
+        return Noise(sigma.flatten(1).expand(-1, channels))
+    peak = _spread(sigma.detach().flatten(2).amax(2).clamp_min(1e-37), sigma)
+    level = image_mean((sigma.detach() / peak).square(), sigma.ndim - 2).sqrt() * peak
+    places = (sigma / level.clamp_min(1e-37)).square()
+    return Noise(level.flatten(1).expand(-1, channels), places=places)
+
+
+def copied(noise: Noise, samples: Tensor) -> Noise:
+    """In these samples (B,) the channels are copies of one, and so is their noise."""
+    levels = noise.levels
+    own = torch.eye(levels.shape[1], dtype=levels.dtype, device=levels.device)
+    shared = torch.full_like(own, levels.shape[1] ** -0.5)
+    return dataclasses.replace(noise, to_channels=torch.where(samples[:, None, None], shared, own))
+
+
+def fitted(noise: Noise, shape: tuple[int, ...], like: Tensor) -> Noise:
+    """``noise`` for real data of this (B, C, *spatial), typed and placed as ``like`` is."""
+    batch, channels = noise.levels.shape
+    if channels != shape[1] or batch not in (1, shape[0]):
+        raise ValueError(
+            f"this Noise describes {batch} image(s) of {channels} real channel(s), "
+            f"and x has {shape[0]} of {shape[1]}"
+        )
+    if noise.lags is not None and noise.lags.ndim != len(shape):
+        raise ValueError(
+            f"this Noise describes {noise.lags.ndim - 2} spatial axes, and the model has "
+            f"{len(shape) - 2}; pass spatial_dims={len(shape) - 2} to estimate_noise"
+        )
+    return noise._each(lambda f: f.to(like.dtype).to(like.device).expand(shape[0], *f.shape[1:]))
+
+
+def channel_lags(noise: Noise) -> Tensor | None:
+    """The lags of each channel, where ``noise.lags`` has those of each component."""
+    if noise.lags is None or noise.to_channels is None:
+        return noise.lags
+    unit = noise.levels / noise.levels.amax(1, True).clamp_min(1e-37)
+    parts = (noise.to_channels * unit[:, None]).square() + 1e-30
+    return mix(noise.lags, parts / parts.sum(-1, keepdim=True))
+
+
+def local_variance(noise: Noise, x: Tensor) -> Tensor | None:
+    """Like ``x``: each component's variance around each pixel over levels², if that varies."""
+    if noise.places is not None:
+        return box_mean(noise.places, RADIUS).expand_as(x)
+    if noise.curve is None or noise.brightness is None:
+        return None
+    light = x.detach()
+    if noise.to_components is not None and noise.to_channels is not None:
+        light = mix(light, brightness_weights(Basis(noise.to_components, noise.to_channels)))
+    low, high = (_spread(end, x) for end in noise.brightness.unbind(-1))
+    light = box_mean((light - low) / (high - low).clamp_min(1e-37), RADIUS)
+    below, beyond = place_on_curve(light.flatten(2))
+    rise = noise.curve.diff().gather(2, below).mul_(beyond)
+    return rise.add_(noise.curve.gather(2, below)).view(x.shape)
+
+
+def _spread(values: Tensor, like: Tensor) -> Tensor:
+    return values.reshape(*values.shape, *(1,) * (like.ndim - 2))
+
+
+def joined(parts: list[Noise]) -> Noise:
+    """The estimates for several batches of one shape, as one."""
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    return Noise(torch.cat(next(fields)), *(None if f[0] is None else torch.cat(f) for f in fields))
+
+
+def _summary(noise: Noise) -> str:
+    sigma, noisy = noise.sigma.detach(), noise.levels > 0
+    if not noisy.any():
+        return "no noise, sigma 0"
+    ratio = 1 if noise.lags is None else blotchiness(noise.lags)[noisy].median()
+    words = ["coarse noise" if ratio > 1.5 else "fine noise" if ratio < 0.6 else "white noise"]
+    if (
+        noise.curve is not None
+        and (noise.curve.amax(-1) / noise.curve.amin(-1))[noisy].median() > 2
+    ):
+        words.append("varying with brightness")
+    if noise.to_channels is not None:
+        unit = dataclasses.replace(noise, levels=noise.levels / noise.levels.amax())
+        if (
+            unit.covariance.triu(1).abs() > 0.3 * unit.sigma[:, None] * unit.sigma[..., None]
+        ).any():
+            words.append("shared between channels")
+    columns = sigma.T if sigma.shape[1] <= 8 else sigma.flatten()[None]
+    spans = [dict.fromkeys(f"{float(v):.4g}" for v in column.aminmax()) for column in columns]
+    return ", ".join([*words, "sigma " + " / ".join(" to ".join(span) for span in spans)])

@@ -1,0 +1,102 @@
+"""From the sampled tiles of a batch to the description of its noise."""
+
+import functools
+import math
+from importlib import resources
+
+import torch
+from torch import Tensor
+
+from ..backends.operators import opaque
+from ..stages import noise_network
+from ..stages.estimation import sample_blocks
+from ..stages.noise_network import KNOTS, Guess, NoiseNetwork
+from ..stages.precision import outside_modes
+from ..stages.spectrum import MOST_LAGS
+from ..stages.survey import BLOCK, survey
+from . import inputs
+from .description import Noise
+
+# With fewer blocks than this a spectrum cannot be told, and the noise is taken as white.
+FEWEST_BLOCKS = 48
+# Values in the tiles that are surveyed at once.
+MOST_VALUES = 1 << 22
+
+
+def estimate(tiles: Tensor, known: Tensor | None, colour: bool) -> Noise:
+    """The noise in tiles (B, C, N, *tile). Without ``colour``, each channel is taken alone."""
+    batch, channels, count = tiles.shape[:3]
+    shape = (batch, channels) if colour else (batch * channels, 1)
+    if count * math.prod(n // BLOCK for n in tiles.shape[-2:]) < FEWEST_BLOCKS:
+        images = tiles.flatten(0, 1)
+        images = images if known is None else inputs.saturate(images, known.flatten(0, 1))
+        return Noise(inputs.estimate_blocks(sample_blocks(images)).view(batch, channels))
+    size = max(MOST_VALUES // (shape[1] * tiles.shape[2:].numel()), 1)
+    images = tiles.reshape(*shape, *tiles.shape[2:]).split(size)
+    masks = (
+        [None] * len(images)
+        if known is None
+        else known.reshape(*shape, *known.shape[2:]).split(size)
+    )
+    parts = [_estimate(image, mask) for image, mask in zip(images, masks, strict=True)]
+    fields = (torch.cat(field) for field in zip(*parts, strict=True))
+    levels, forward, inverse, *rest = (f.reshape(batch, channels, *f.shape[2:]) for f in fields)
+    return Noise(levels, forward if colour else None, inverse if colour else None, *rest)
+
+
+@functools.cache
+def network(device: torch.device) -> NoiseNetwork:
+    """With the shipped weights, once for each device."""
+    with outside_modes(), torch.random.fork_rng([]):
+        model = NoiseNetwork().float().requires_grad_(False)
+        with resources.files(__package__).joinpath("noise.pt").open("rb") as file:
+            model.load_state_dict(torch.load(file, weights_only=True))
+        return model.to(device)
+
+
+def _shapes(tiles: Tensor, known: Tensor | None) -> list[Tensor]:
+    channels, lags = tiles.shape[1:2], (MOST_LAGS,) * (tiles.ndim - 3)
+    fields = (), channels, channels, lags, (KNOTS,), (2,)
+    return [tiles.new_empty(*tiles.shape[:2], *field) for field in fields]
+
+
+@opaque("estimate_noise", fake=_shapes)
+def _estimate(tiles: Tensor, known: Tensor | None) -> list[Tensor]:
+    return [
+        field.to(tiles.dtype).contiguous() for field in measure(tiles, known, network(tiles.device))
+    ]
+
+
+def _decided(guess: Guess, depth: int, channels: int) -> tuple[Tensor, Tensor]:
+    """The power (B, C, Z, 9, 9) and the curve (B, C, Z, knots), for Z frequencies in depth.
+
+    Where the network is sure that the noise is white and even, or absent, it is made exactly so.
+    """
+    power, curve, variance, odds = (
+        f.unflatten(0, (-1, depth, channels)).transpose(1, 2) for f in guess
+    )
+    white, absent = (odds.mean((1, 2), True) / 2 + 0.5).clamp(0, 1).split(1, -1)
+    power = torch.lerp(power, variance[..., None, None], white[..., None]) * (1 - absent[..., None])
+    return power, torch.lerp(curve, torch.ones_like(curve), white)
+
+
+def measure(tiles: Tensor, known: Tensor | None, model: NoiseNetwork) -> list[Tensor]:
+    """The fields of a :class:`Noise`, for tiles of one channel or of three colours."""
+    channels = tiles.shape[1]
+    low, high = (end.view(-1, *(1,) * (tiles.ndim - 1)) for end in inputs.extremes(tiles))
+    offset = torch.zeros_like(low).clamp(low, high)
+    size = torch.maximum(high - offset, offset - low).clamp_min(torch.finfo(low.dtype).tiny)
+    found = survey(((tiles - offset) / size).float(), known, channels == 3)
+    guess = model(found.blocks, found.linked)[-1]
+    power, curve = _decided(
+        guess, depth=tiles.shape[3] if tiles.ndim == 6 else 1, channels=channels
+    )
+    lags = noise_network.covariances(power[:, :, 0])
+    if tiles.ndim == 6:
+        lags = noise_network.volume_covariances(power)
+    variance = lags.flatten(2)[..., 0]
+    lags = lags / variance.clamp_min(1e-37).view(*variance.shape, *(1,) * (lags.ndim - 2))
+    lags.flatten(2)[..., 0] = 1
+    basis = found.basis or (torch.ones_like(variance)[..., None],) * 2
+    brightness = found.brightness * size.view(-1, 1, 1) + offset.view(-1, 1, 1)
+    return [variance.sqrt() * size.view(-1, 1), *basis, lags, curve.mean(2), brightness]

@@ -1,0 +1,162 @@
+"""From real data and what is known of it, through the steps at each scale, and back."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import backends
+from ..backends import StepNoise
+from ..backends.operators import holds_no_data
+from ..stages import components, pyramid
+from ..stages.components import mix
+from ..stages.step import Step
+from . import inputs
+from .color import Channels
+from .description import Noise, local_variance
+from .inputs import Extremes
+
+
+class Settled(NamedTuple):
+    """All that depends on the whole of an input. A block is filtered with that of its array."""
+
+    span: Extremes
+    white: Tensor  # (B,) the value of white
+    noise: Noise  # in the data's units
+    channels: Channels
+
+
+def denoise(
+    steps: Sequence[Step], x: Tensor, pilot: Tensor | None, known: Settled, call: backends.Call
+) -> Tensor:
+    """The estimate for real (B, C, *spatial)."""
+    noise, sigma = known.noise, known.noise.sigma
+    if known.channels.subspace is None:
+        y = _normalised(steps, x, pilot, known, local_variance(noise, x), call)
+    else:
+        y = torch.cat([_in_subspace(steps, x, pilot, known, i, call) for i in range(len(x))])
+    silent = (sigma == 0).view(*sigma.shape, *(1,) * (x.ndim - 2))
+    if noise.places is not None:
+        silent = silent | (noise.places == 0)
+    if _can_ask(y) and not silent.any():
+        return y
+    return torch.where(silent, x, y)
+
+
+def _can_ask(x: Tensor) -> bool:
+    """Whether a branch on the values stalls nothing."""
+    return x.is_cpu and not holds_no_data(x)
+
+
+def _in_subspace(
+    steps: Sequence[Step],
+    x: Tensor,
+    pilot: Tensor | None,
+    known: Settled,
+    i: int,
+    call: backends.Call,
+) -> Tensor:
+    """Sample ``i`` by its principal components, of which each sample has its own number."""
+    assert known.channels.subspace is not None
+    basis, mean, rank = known.channels.subspace
+    basis = components.Basis(
+        basis.forward[i, None, : rank[i]], basis.inverse[i, None, :, : rank[i]]
+    )
+    x, noise = x[i, None], known.noise[i]
+    local, centre = local_variance(noise, x), mean[i].view(1, -1, *(1,) * (x.ndim - 2))
+    x, pilot = x - centre, None if pilot is None else pilot[i, None] - centre
+    reach = (known.span.high - known.span.low)[i, None]
+    channels = Channels(basis, matched=components.MATCHED)
+    own = Settled(Extremes(-reach, reach), known.white[i, None], noise, channels)
+    y = _normalised(steps, x, pilot, own, local, call)
+    rest = x - mix(mix(x, basis.forward), basis.inverse)
+    return y + centre + rest * components.outlying(rest, noise.sigma.detach(), local, rank[i])
+
+
+def _normalised(
+    steps: Sequence[Step],
+    x: Tensor,
+    pilot: Tensor | None,
+    known: Settled,
+    local: Tensor | None,
+    call: backends.Call,
+) -> Tensor:
+    span, white, noise, channels = known
+    # An offset only costs precision, but a filter that shrinks the DC has to see it.
+    offset = torch.zeros_like(span.low)
+    if all(step.follows_offset for step in steps):
+        offset = offset.clamp(span.low, span.high)
+    size = torch.maximum(span.high - offset, offset - span.low)
+    if any(step.needs_8bit for step in steps):
+        scale = 255 / white
+    else:
+        scale = inputs.power_of_two_scale(torch.maximum(size, noise.levels.detach().amax(1)))
+    # Noise this far below the rounding error changes nothing, and keeps quotients finite.
+    floor = (size * scale * torch.finfo(x.dtype).eps ** 1.5).clamp_min(1e-15)[:, None]
+    noise = dataclasses.replace(noise, levels=torch.maximum(noise.levels * scale[:, None], floor))
+
+    per_sample = (-1, *(1,) * (x.ndim - 1))
+    offset, scale = offset.view(per_sample), scale.view(per_sample)
+    y = _at_two_scales(
+        steps,
+        channels.forward((x - offset).mul_(scale)),
+        None if pilot is None else channels.forward((pilot - offset).mul_(scale)),
+        _for_steps(noise, local, channels, floor),
+        call._replace(matched_channels=channels.matched),
+    )
+    return (channels.inverse(y, len(x)) / scale).add_(offset)
+
+
+def _for_steps(noise: Noise, local: Tensor | None, channels: Channels, floor: Tensor) -> StepNoise:
+    """The noise in each filtered component, to which the noise's own components add."""
+    sigma, lags, matrix = noise.levels, noise.lags, noise.to_channels
+    if channels.basis is not None:
+        matrix = channels.basis.forward if matrix is None else mix(matrix, channels.basis.forward)
+    if matrix is not None:
+        parts = (matrix * sigma[:, None]).square() + floor[..., None].square() / sigma.shape[1]
+        sigma, share = parts.sum(-1).sqrt(), parts / parts.sum(-1, keepdim=True)
+        lags = None if lags is None else mix(lags, share.detach())
+        local = None if local is None else mix(local, share)
+    return StepNoise(
+        channels.split(sigma),
+        channels.split(noise.sigma.detach()).amax(1),
+        None if lags is None else channels.split(lags),
+        None if local is None else channels.split(local.clamp_min(1e-7)),
+    )
+
+
+def _at_two_scales(
+    steps: Sequence[Step],
+    noisy: Tensor,
+    pilot: Tensor | None,
+    noise: StepNoise,
+    call: backends.Call,
+) -> Tensor:
+    """A patch keeps its mean, and with it any blotch. Those go at half size."""
+    y = _in_turn(steps, noisy, pilot, noise, call)
+    shape = tuple(noisy.shape[2:])
+    if noise.lags is None or not pyramid.axes(shape):
+        return y
+    share = pyramid.coarse_share(noise.lags)
+    if _can_ask(share) and not share.any():
+        return y
+    lags, left = pyramid.halve_lags(noise.lags, shape)
+    pilot, local = (None if x is None else pyramid.halve(x) for x in (pilot, noise.local))
+    origin = call.origin and tuple(first // 2 for first in call.origin)
+    small = StepNoise(noise.sigma * left, noise.level * left[:, 0], lags, local)
+    coarse = _in_turn(
+        steps, pyramid.halve(noisy), pilot, small, call._replace(origin=origin, advance=None)
+    )
+    change = (coarse - pyramid.halve(y)) * share.view(*share.shape, *(1,) * len(shape))
+    return y + pyramid.double(change, shape)
+
+
+def _in_turn(
+    steps: Sequence[Step], noisy: Tensor, y: Tensor | None, noise: StepNoise, call: backends.Call
+) -> Tensor:
+    for step in steps:
+        y = backends.run(step, noisy, noise, y, call)
+    assert y is not None
+    return y

@@ -1,0 +1,84 @@
+"""A raw mosaic, denoised as its four planes."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..models import Denoiser, Noise, inputs
+from ..models.inputs import Mask, Sigma
+from .wrapper import Wrapper
+
+
+def _by_components(denoiser: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """A view of the denoiser in which the model at its core uses "pca" for "auto"."""
+    view = copy.copy(denoiser)
+    if isinstance(view, Denoiser) and view.color == "auto":
+        view.color = "pca"
+    elif isinstance(view, Wrapper):
+        view._modules = dict(view._modules)  # or the copy would share its children's table
+        view.denoiser = _by_components(view.denoiser)
+    else:
+        return denoiser
+    return view
+
+
+class Bayer(Wrapper):
+    """Denoises a mosaic whose colours repeat every two pixels, in any order.
+
+    Its four planes go to the denoiser as the channels of one image of half the size. A model
+    whose ``color`` is "auto" filters their principal components.
+
+    Args:
+        denoiser: A 2-D model, or a noise model around one, such as :class:`PoissonGaussian`.
+    """
+
+    def __init__(self, denoiser: Callable[..., Tensor]) -> None:
+        super().__init__(denoiser)
+        if self.ndim != 2:
+            raise ValueError("a mosaic is an image, so Bayer needs a 2-D model, not BM4D")
+
+    def forward(
+        self, x: Tensor, sigma: Sigma | Noise | None = None, *, mask: Mask | None = None
+    ) -> Tensor:
+        """The denoised mosaic, with the shape and dtype of ``x``.
+
+        Args:
+            x: (H, W), (1, H, W) or (B, 1, H, W).
+            sigma: For the denoiser: a map of the mosaic, or anything that fits its planes.
+            mask: Booleans that broadcast to ``x``, False where pixels are to be left alone.
+        """
+        planes, arguments, options = self.planes(x), [], self._masked(x, mask)
+        if sigma is not None:
+            sigma = sigma if isinstance(sigma, Noise) else inputs.check_sigma(sigma)
+            is_map = isinstance(sigma, Tensor) and sigma.shape[-2:] == x.shape[-2:]
+            arguments = [self.planes(sigma) if isinstance(sigma, Tensor) and is_map else sigma]
+        y = _by_components(self.denoiser)(planes, *arguments, **options)
+        mosaic = y.unflatten(1, (2, 2)).permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
+        return mosaic[:, : x.shape[-2], : x.shape[-1]].reshape(x.shape)
+
+    def fit(self, x: Tensor, *, mask: Mask | None = None) -> Any:
+        """What the wrapped :class:`PoissonGaussian` fits to the planes."""
+        if not hasattr(self.denoiser, "fit"):
+            raise TypeError(f"{type(self.denoiser).__name__} fits nothing; wrap a PoissonGaussian")
+        return self.denoiser.fit(self.planes(x), **self._masked(x, mask))
+
+    @staticmethod
+    def planes(x: Tensor) -> Tensor:
+        """(B, 4, H / 2, W / 2): the top left pixels, the top right, and so on."""
+        inputs.check_tensor(x)
+        shape = inputs.batched_shape(x.shape, 2)
+        if shape[1] != 1 or min(shape[2:]) < 2:
+            raise ValueError(f"a mosaic has one channel of at least 2×2, got {tuple(x.shape)}")
+        x = x.reshape(shape[0], *shape[2:])
+        for axis in (1, 2):
+            if x.shape[axis] % 2:  # repeat the nearest line of the missing colours
+                x = torch.cat([x, x.narrow(axis, -2, 1)], axis)
+        return x.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).permute(0, 2, 4, 1, 3).flatten(1, 2)
+
+    def _masked(self, x: Tensor, mask: Mask | None) -> dict[str, Tensor]:
+        if mask is None:
+            return {}
+        return {"mask": self.planes(inputs.check_mask(mask, x, x.shape).byte()).bool()}

@@ -1,0 +1,92 @@
+"""Speckle, as in SAR, OCT and ultrasound intensities: the signal times gamma noise."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..models import Noise, estimation, inputs
+from ..models.inputs import Mask
+from ..stages.filling import box_mean
+from ..stages.survey import sample_tiles
+from .wrapper import Wrapper, stabilised
+
+# A pixel counts as at least this share of its surroundings, or a zero's logarithm would swamp them.
+FAINTEST = 0.003
+
+
+class Speckle(Wrapper):
+    """Denoises the intensity ``x = signal * Gamma(looks, 1 / looks)``. Square amplitudes first.
+
+    The logarithm makes the noise additive, but skewed. So that first estimate gets the cube root of
+    what it leaves, which is nearly Gaussian, and is denoised again. The result is scaled by up to
+    5 % to keep the mean of ``x``.
+
+    Args:
+        denoiser: Any of the models. Its own sigma is not used.
+        looks: The equivalent number of looks of white speckle. If not given, it is estimated for
+            each sample and channel, and so is the speckle's correlation between pixels.
+    """
+
+    def __init__(self, denoiser: Callable[..., Tensor], looks: float | None = None) -> None:
+        super().__init__(denoiser)
+        if looks is not None and not 0 < looks < math.inf:
+            raise ValueError(f"looks must be positive and finite, got {looks}")
+        self.looks = looks
+
+    def extra_repr(self) -> str:
+        return f"looks={self.looks}"
+
+    def forward(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
+        """The estimate of the intensity, with the shape and dtype of ``x``."""
+        real, valid = self._batched(x, mask)
+        log, dark = self._logarithm(real)
+        looks, noise = self._looks(log, valid)
+        looks, sigma = self._spread(looks), self._level(noise)
+        unit = sigma.clamp_min(1e-4)
+        y = self._denoise(log / unit, stabilised(noise)) * unit
+        y = y - (looks.digamma() - looks.log())
+        # The cube root of gamma noise has about this mean (Wilson and Hilferty).
+        mean = 1 - 1 / (9 * looks.clamp_min(0.25))
+        unit = looks.rsqrt() / mean
+        again = y + 3 * (((log - y) / 3).exp() / mean - 1)
+        y = self._denoise(again / unit, stabilised(noise)) * unit
+        y = y.exp() * self._peak(real)
+        y = y * (self._mean(real, valid) / self._mean(y, valid).clamp_min(1e-37)).clamp(0.95, 1.05)
+        return self._restored(torch.where(dark | (sigma == 0), real, y), x, valid)
+
+    def estimate_looks(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
+        """(B, C) the looks that a call on ``x`` uses."""
+        real, valid = self._batched(x, mask)
+        return self._looks(self._logarithm(real)[0], valid)[0]
+
+    def _peak(self, real: Tensor) -> Tensor:
+        return self._spread(inputs.extremes(real).peak).clamp_min(1e-37)
+
+    def _logarithm(self, real: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the data over its peak; and where there is no signal at all."""
+        if getattr(self.denoiser, "check_finite", True) and bool((real < 0).any()):
+            raise ValueError(
+                f"Speckle takes intensities, which are not negative, got {real.min().item():g}; "
+                "convert decibels with 10 ** (x / 10), and pass mask= for no-data"
+            )
+        scaled = real / self._peak(real)
+        around = box_mean(scaled.detach(), 2)
+        return torch.maximum(scaled, FAINTEST * around).clamp_min(1e-20).log(), around == 0
+
+    def _looks(self, log: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor | Noise]:
+        """(B, C) the looks, and the noise that they mean for the logarithm."""
+        if self.looks is not None:
+            looks = log.new_full(log.shape[:2], self.looks)
+            return looks, self._spread(looks[:, 0].polygamma(1).sqrt())
+        with inputs.exact(log):
+            known = None if valid is None else sample_tiles(valid)
+            noise = estimation.estimate(sample_tiles(log.detach()), known, colour=False)
+        # The logarithm's variance is trigamma(looks). Newton's method inverts its reciprocal.
+        variance = noise.sigma.square().clamp_min(1e-6)
+        looks = 0.5 + 1 / variance
+        for _ in range(4):
+            trigamma = looks.polygamma(1)
+            looks = looks + trigamma * (1 - trigamma / variance) / looks.polygamma(2)
+        return looks, noise

@@ -1,0 +1,142 @@
+"""Bases of the channels in which the noise is even and the signal gathers in few components."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .precision import matmul, table
+
+# Groups are found on this many principal components.
+MATCHED = 3
+# So few are never dropped: they cost little, and may hold the colour of something small.
+ALWAYS_KEPT = 4
+
+
+class Basis(NamedTuple):
+    """A change of channels for each sample: to K components by (B, K, C), and back by (B, C, K)."""
+
+    forward: Tensor
+    inverse: Tensor
+
+
+class Subspace(NamedTuple):
+    """Principal components from the strongest, about a mean (B, C), and how many hold signal."""
+
+    basis: Basis
+    mean: Tensor
+    rank: list[int]
+
+
+def mix(x: Tensor, matrix: Tensor) -> Tensor:
+    """``matrix`` (B, K, C) applied to the channels of (B, C, ...)."""
+    if x.shape[1] > 3:
+        return matmul(matrix, x.flatten(2)).unflatten(2, x.shape[2:])
+    # Elementwise, so that neither TF32 nor the batch size can change the rounding.
+    weights = matrix.view(*matrix.shape, *(1,) * (x.ndim - 2))
+    total = x[:, :1] * weights[:, :, 0]
+    for channel in range(1, x.shape[1]):
+        total = total.add_(x[:, channel : channel + 1] * weights[:, :, channel])
+    return total
+
+
+def in_units(tiles: Tensor, unit: Tensor) -> Tensor:
+    """Tiles (B, C, N, *tile) over a unit (B, 1), but never so large that a square overflows."""
+    return (tiles / unit.view(-1, *(1,) * (tiles.ndim - 1))).clamp(-1e12, 1e12)
+
+
+def _second_moments(tiles: Tensor) -> Tensor:
+    values = tiles.flatten(3).transpose(1, 2)
+    # Tile by tile, so that the order of the sums does not depend on the threads.
+    return matmul(values, values.mT).sum(1) / max(tiles.shape[2:].numel(), 1)
+
+
+def detail_covariance(tiles: Tensor) -> Tensor:
+    """(B, C, C) of the differences between pixels two apart, in tiles (B, C, N, *tile)."""
+    down, across = tiles[..., 2:, :] - tiles[..., :-2, :], tiles[..., 2:] - tiles[..., :-2]
+    return (_second_moments(down) + _second_moments(across)) / 4
+
+
+def evening_out(covariance: Tensor, sigma: Tensor) -> Tensor:
+    """(B, C) factors that give each channel a fair say in matching; 1 for the noisiest.
+
+    A channel's detail counts a little as noise, or one without noise would decide alone.
+    """
+    variance = sigma.square() + 0.02 * covariance.diagonal(dim1=1, dim2=2) + 1e-10
+    weight = (variance.amax(1, True) / variance).sqrt()
+    return torch.where((sigma == sigma[:, :1]).all(1, True), 1, weight)
+
+
+def signal_subspace(tiles: Tensor, sigma: Tensor, unit: Tensor, pixels: float) -> Subspace:
+    """The principal components of channels divided by their noise. It waits for the device.
+
+    The tiles and sigma (B, C) are in this ``unit``, and worth so many independent ``pixels``.
+    """
+    sigma, mean = sigma.clamp_min(1e-4), tiles.flatten(3).mean(3).mean(2)
+    per_channel = (*sigma.shape, *(1,) * (tiles.ndim - 2))
+    # The strongest component can hold a billion times the noise, which float32 would swamp.
+    even = ((tiles - mean.view(per_channel)) / sigma.view(per_channel)).cpu().double()
+    variances, axes = torch.linalg.eigh(_second_moments(even).nan_to_num())
+    axes = axes.flip(2).to(sigma.dtype).to(sigma.device)
+    # Noise alone reaches this variance (Marchenko and Pastur).
+    edge = (1 + (sigma.shape[1] / pixels) ** 0.5) ** 2
+    rank = (variances > 1.03 * edge).sum(1).clamp_min(min(ALWAYS_KEPT, sigma.shape[1])).tolist()
+    return Subspace(Basis(axes.mT / sigma[:, None], axes * sigma[..., None]), mean * unit, rank)
+
+
+def outlying(rest: Tensor, sigma: Tensor, local: Tensor | None, rank: int) -> Tensor:
+    """(B, 1, *spatial) how much to keep of what lies outside the first ``rank`` components.
+
+    A spectrum that few pixels have is in no principal component, but stands out from the noise.
+    """
+    freedom = rest.shape[1] - rank
+    energy = (
+        rest.detach() / sigma.clamp_min(1e-37).view(*sigma.shape, *(1,) * (rest.ndim - 2))
+    ).square()
+    energy = (energy if local is None else energy / local.detach().clamp_min(1e-7)).sum(1, True)
+    return torch.where(energy > freedom + 6 * (2 * freedom) ** 0.5 + 12, 1 - freedom / energy, 0)
+
+
+@table
+def _photographs() -> np.ndarray:
+    opponent = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+    return np.asarray(opponent.T @ np.diag([0.5, 0.15, 0.05]) @ opponent)
+
+
+def colour_basis(covariance: Tensor, sigma: Tensor) -> Basis:
+    """The principal components of three channels, each first divided by its noise (B, 3).
+
+    Where the image is too flat to have any, they are those of the opponent colour space.
+    """
+    sigma = torch.maximum(sigma, 1e-3 * covariance.diagonal(dim1=1, dim2=2).sqrt())
+    sigma = torch.maximum(sigma, 1e-4 * sigma.amax(1, True)).clamp_min(1e-12)
+    matrix = covariance / (sigma[:, :, None] * sigma[:, None]) + _photographs(sigma)
+    matrix = matrix / matrix.amax((1, 2), True)
+    # torch.linalg.eigh would wait for an accelerator. In three dimensions there is no need for it.
+    first = _leading(matrix)
+    across = (
+        torch.eye(3, dtype=sigma.dtype, device=sigma.device) - first[..., None] * first[:, None]
+    )
+    second = _leading(_product(across, _product(matrix, across)) + 1e-5 * across)
+    second = _unit((across * second[:, None]).sum(-1))
+    axes = torch.stack([first, second, torch.linalg.cross(first, second)], 1)
+    scale = _unit(sigma) * 3**0.5
+    return Basis(axes / scale[:, None], axes.mT * scale[..., None])
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    return (a[..., None] * b[:, None]).sum(2)
+
+
+def _unit(vector: Tensor) -> Tensor:
+    return vector / vector.square().sum(-1, keepdim=True).sqrt()
+
+
+def _leading(matrix: Tensor) -> Tensor:
+    """The eigenvector of the largest eigenvalue, by repeated squaring."""
+    for _ in range(7):
+        matrix = matrix / matrix.amax((1, 2), True)
+        matrix = _product(matrix, matrix)
+    row = matrix.diagonal(dim1=1, dim2=2).argmax(1).view(-1, 1, 1).expand(-1, 1, 3)
+    return _unit(matrix.gather(1, row)[:, 0])

@@ -1,0 +1,78 @@
+"""The spectrum of stationary noise, held as its lags, and what filters need to know of it.
+
+``lags[..., i, j]`` is the correlation of two pixels i rows and j columns apart, in either
+direction. Separable transforms cannot tell one diagonal from the other, so nothing is lost on them.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .bases import basis
+from .geometry import Shape
+from .precision import matmul, table
+
+# Lags from here on count as zero.
+MOST_LAGS = 32
+# Keeps a frequency that the noise lacks from a threshold of zero and an infinite weight.
+FLOOR = 1e-6
+
+
+def along_axes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Apply one (outputs, inputs) matrix to each of the last axes."""
+    for matrix in matrices:
+        x = matmul(x.movedim(-len(matrices), -1), matrix.T)
+    return x
+
+
+def response(taps: np.ndarray, count: int, stride: int = 1, outputs: int = 1) -> np.ndarray:
+    """(outputs, count): from a signal's lags to those of it filtered and then subsampled."""
+    matrix = np.zeros((outputs, count))
+    for shift, weight in enumerate(np.correlate(taps, taps, "full").real, 1 - len(taps)):
+        lag = np.abs(np.arange(outputs) * stride + shift)
+        matrix[lag < count, lag[lag < count]] += weight
+    return matrix
+
+
+@table
+def _responses(transform: str, size: int, count: int) -> np.ndarray:
+    return np.concatenate([response(row, count) for row in basis(transform, size)[0]])
+
+
+def coefficient_variances(lags: Tensor, transform: str, patch_size: Shape) -> Tensor:
+    """(..., P) the variance of each coefficient of a patch; white noise would have 1 in all."""
+    counts = lags.shape[-len(patch_size) :]
+    matrices = [_responses(lags, transform, *pair) for pair in zip(patch_size, counts, strict=True)]
+    return along_axes(lags, matrices).flatten(-len(patch_size)).clamp_min(FLOOR)
+
+
+def blotchiness(lags: Tensor) -> Tensor:
+    """(B, C) the variance that noise leaves in the mean of a patch, over what white noise does."""
+    rows = [_responses(lags, "dct", 8 if lags.ndim == 4 else 4, n)[:1] for n in lags.shape[2:]]
+    return along_axes(lags, rows).flatten(1)
+
+
+def group_variances(patch: Tensor, group_size: int) -> Tensor:
+    """(..., K, P) the variances in a group's spectrum, from those of a patch, (..., P).
+
+    Members overlap, so they share their noise, and it adds up in the group's first rows: most of
+    all at the frequencies where it is strong. The power law is fitted to the means of the exact
+    variances, :class:`CoefficientVariance`, which cost five times as much as a whole step.
+    """
+    import os
+
+    row = torch.arange(1, group_size + 1, device=patch.device, dtype=patch.dtype)[:, None]
+    return patch[..., None, :] * patch[..., None, :].clamp(1, float(os.environ.get("CAP", 16))) ** (
+        float(os.environ.get("G", 1)) / row ** float(os.environ.get("GP", 1))
+    )
+
+
+def two_sided(lags: Tensor, reach: Shape) -> Tensor:
+    """The lags from -reach to reach along each axis."""
+    for axis, extent in enumerate(reach, -len(reach)):
+        lag = torch.arange(-extent, extent + 1, device=lags.device).abs()
+        beyond = torch.zeros_like(lags.narrow(axis, 0, 1))
+        lags = torch.cat([lags, beyond], axis).index_select(axis, lag.clamp_max(lags.shape[axis]))
+    return lags
