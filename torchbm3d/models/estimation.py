@@ -1,19 +1,19 @@
 """From the sampled tiles of a batch to the description of its noise."""
 
 import functools
-import math
 from importlib import resources
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..backends.operators import opaque
 from ..stages import noise_network
 from ..stages.estimation import sample_blocks
-from ..stages.noise_network import KNOTS, Guess, NoiseNetwork
-from ..stages.precision import outside_modes
-from ..stages.spectrum import MOST_LAGS
-from ..stages.survey import BLOCK, survey
+from ..stages.noise_network import FREQUENCIES, KNOTS, Guess, NoiseNetwork
+from ..stages.precision import outside_modes, table
+from ..stages.spectrum import MOST_LAGS, blotchiness
+from ..stages.survey import BLOCK, Blocks, survey
 from . import inputs
 from .description import Noise
 
@@ -21,13 +21,15 @@ from .description import Noise
 FEWEST_BLOCKS = 48
 # Values in the tiles that are surveyed at once.
 MOST_VALUES = 1 << 22
+# The factor on a camera's grain, chosen on the cc15 and PolyU photographs.
+CAMERA = 1.6
 
 
 def estimate(tiles: Tensor, known: Tensor | None, colour: bool) -> Noise:
     """The noise in tiles (B, C, N, *tile). Without ``colour``, each channel is taken alone."""
     batch, channels, count = tiles.shape[:3]
     shape = (batch, channels) if colour else (batch * channels, 1)
-    if count * math.prod(n // BLOCK for n in tiles.shape[-2:]) < FEWEST_BLOCKS:
+    if count * (tiles.shape[-2] // BLOCK) * (tiles.shape[-1] // BLOCK) < FEWEST_BLOCKS:
         images = tiles.flatten(0, 1)
         images = images if known is None else inputs.saturate(images, known.flatten(0, 1))
         return Noise(inputs.estimate_blocks(sample_blocks(images)).view(batch, channels))
@@ -44,14 +46,19 @@ def estimate(tiles: Tensor, known: Tensor | None, colour: bool) -> Noise:
     return Noise(levels, forward if colour else None, inverse if colour else None, *rest)
 
 
+def _precision(device: torch.device) -> torch.dtype:
+    # The threads decide the last bits of the network's sums. From float64, those are rounded away.
+    return torch.float64 if device.type == "cpu" else torch.float32
+
+
 @functools.cache
 def network(device: torch.device) -> NoiseNetwork:
     """With the shipped weights, once for each device."""
     with outside_modes(), torch.random.fork_rng([]):
-        model = NoiseNetwork().float().requires_grad_(False)
+        model = NoiseNetwork().requires_grad_(False)
         with resources.files(__package__).joinpath("noise.pt").open("rb") as file:
             model.load_state_dict(torch.load(file, weights_only=True))
-        return model.to(device)
+        return model.to(device, _precision(device))
 
 
 def _shapes(tiles: Tensor, known: Tensor | None) -> list[Tensor]:
@@ -80,6 +87,24 @@ def _decided(guess: Guess, depth: int, channels: int) -> tuple[Tensor, Tensor]:
     return power, torch.lerp(curve, torch.ones_like(curve), white)
 
 
+@table
+def _grain() -> np.ndarray:
+    return np.interp(np.hypot(*np.meshgrid(FREQUENCIES, FREQUENCIES)), (1 / 16, 1 / 4), (0, 1))
+
+
+def _hidden_by_camera(power: Tensor) -> Tensor:
+    """A factor on the power (B, 3, 1, 9, 9) of a photograph's colour components.
+
+    A camera's own denoiser and JPEG leave less grain in flat areas, where it is measured, than in
+    the rest. Their mark is noise in colour that is coarser than that in brightness.
+    """
+    lags = noise_network.covariances(power[:, :, 0])
+    coarse = blotchiness(lags) / lags[..., 0, 0].clamp_min(1e-37)
+    mark = coarse[:, 1:].amin(1) / coarse[:, 0].clamp_min(1)
+    share = ((mark - 1.1) / 0.4).clamp(0, 1).view(-1, 1, 1, 1, 1)
+    return 1 + (CAMERA**2 - 1) * share * _grain(power)
+
+
 def measure(tiles: Tensor, known: Tensor | None, model: NoiseNetwork) -> list[Tensor]:
     """The fields of a :class:`Noise`, for tiles of one channel or of three colours."""
     channels = tiles.shape[1]
@@ -87,13 +112,20 @@ def measure(tiles: Tensor, known: Tensor | None, model: NoiseNetwork) -> list[Te
     offset = torch.zeros_like(low).clamp(low, high)
     size = torch.maximum(high - offset, offset - low).clamp_min(torch.finfo(low.dtype).tiny)
     found = survey(((tiles - offset) / size).float(), known, channels == 3)
-    guess = model(found.blocks, found.linked)[-1]
+    wide = _precision(tiles.device)
+    blocks = [
+        Blocks(b.energy.to(wide), b.brightness.to(wide), b.ties.to(wide), b.usable)
+        for b in found.blocks
+    ]
+    guess = Guess(*(field.float() for field in model(blocks, found.linked)[-1]))
     power, curve = _decided(
         guess, depth=tiles.shape[3] if tiles.ndim == 6 else 1, channels=channels
     )
-    lags = noise_network.covariances(power[:, :, 0])
     if tiles.ndim == 6:
         lags = noise_network.volume_covariances(power)
+    else:
+        power = power * _hidden_by_camera(power) if channels == 3 else power
+        lags = noise_network.covariances(power[:, :, 0])
     variance = lags.flatten(2)[..., 0]
     lags = lags / variance.clamp_min(1e-37).view(*variance.shape, *(1,) * (lags.ndim - 2))
     lags.flatten(2)[..., 0] = 1

@@ -71,8 +71,7 @@ def _in_subspace(
     channels = Channels(basis, matched=components.MATCHED)
     own = Settled(Extremes(-reach, reach), known.white[i, None], noise, channels)
     y = _normalised(steps, x, pilot, own, local, call)
-    rest = x - mix(mix(x, basis.forward), basis.inverse)
-    return y + centre + rest * components.outlying(rest, noise.sigma.detach(), local, rank[i])
+    return y + centre + (x - y) * components.outlying(x - y, noise.sigma.detach(), local)
 
 
 def _normalised(
@@ -146,9 +145,8 @@ def _at_two_scales(
     pilot, local = (None if x is None else pyramid.halve(x) for x in (pilot, noise.local))
     origin = call.origin and tuple(first // 2 for first in call.origin)
     small = StepNoise(noise.sigma * left, noise.level * left[:, 0], lags, local)
-    coarse = _in_turn(
-        steps, pyramid.halve(noisy), pilot, small, call._replace(origin=origin, advance=None)
-    )
+    call = call._replace(origin=origin, advance=None)
+    coarse = _in_turn(steps, pyramid.halve(noisy), pilot, small, call)
     change = (coarse - pyramid.halve(y)) * share.view(*share.shape, *(1,) * len(shape))
     return y + pyramid.double(change, shape)
 

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from .. import stages
 from ..stages import volume
 from ..stages.aggregation import Weighting, Window
-from ..stages.correlation import CoefficientVariance, matching_penalty, within
+from ..stages.correlation import DISCOUNT, CoefficientVariance, matching_penalty, within
 from ..stages.geometry import PerAxis, Shape, per_axis
 from ..stages.precision import outside_modes
 from ..stages.step import Step
@@ -119,7 +119,7 @@ class HardStep(_Groups):
             max_distance=self.max_distance,
             prefilter=self.prefilter,
             prefilter_transform=self.patch_transform,
-            penalty=penalty,
+            penalty=None if penalty is None else DISCOUNT * penalty,
         )
         options: dict[str, Any] = {
             "shrinkage": self.shrinkage,

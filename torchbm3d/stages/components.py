@@ -85,17 +85,15 @@ def signal_subspace(tiles: Tensor, sigma: Tensor, unit: Tensor, pixels: float) -
     return Subspace(Basis(axes.mT / sigma[:, None], axes * sigma[..., None]), mean * unit, rank)
 
 
-def outlying(rest: Tensor, sigma: Tensor, local: Tensor | None, rank: int) -> Tensor:
-    """(B, 1, *spatial) how much to keep of what lies outside the first ``rank`` components.
+def outlying(rest: Tensor, sigma: Tensor, local: Tensor | None) -> Tensor:
+    """(B, 1, *spatial) how much to give back of what was taken from each pixel's channels.
 
-    A spectrum that few pixels have is in no principal component, but stands out from the noise.
+    A spectrum that few pixels have is lost with the weak components, but stands out from noise.
     """
-    freedom = rest.shape[1] - rank
-    energy = (
-        rest.detach() / sigma.clamp_min(1e-37).view(*sigma.shape, *(1,) * (rest.ndim - 2))
-    ).square()
+    channels, sigma = rest.shape[1], sigma.view(*sigma.shape, *(1,) * (rest.ndim - 2))
+    energy = (rest.detach() / sigma.clamp_min(1e-37)).square()
     energy = (energy if local is None else energy / local.detach().clamp_min(1e-7)).sum(1, True)
-    return torch.where(energy > freedom + 6 * (2 * freedom) ** 0.5 + 12, 1 - freedom / energy, 0)
+    return torch.where(energy > channels + 6 * (2 * channels) ** 0.5 + 12, 1 - channels / energy, 0)
 
 
 @table

@@ -11,7 +11,7 @@ from .precision import Constant, Stage, matmul
 from .spectrum import FLOOR
 from .transform import GroupTransform
 
-# How many times over the first step discounts the distance that the noise alone explains.
+# With exact variances, how many times over the first step applies the matching penalty.
 DISCOUNT = 3.0
 
 
@@ -36,7 +36,7 @@ def matching_penalty(near: Tensor, patch_size: Shape) -> Tensor:
     ``near`` is the noise's covariance at each offset of the search window, (..., *window).
     """
     least = near.amin(tuple(range(-len(patch_size), 0)), keepdim=True)
-    return DISCOUNT * 2 * math.prod(patch_size) * (near - least)
+    return 2 * math.prod(patch_size) * (near - least)
 
 
 class CoefficientVariance(Stage):

@@ -58,15 +58,11 @@ def group_variances(patch: Tensor, group_size: int) -> Tensor:
     """(..., K, P) the variances in a group's spectrum, from those of a patch, (..., P).
 
     Members overlap, so they share their noise, and it adds up in the group's first rows: most of
-    all at the frequencies where it is strong. The power law is fitted to the means of the exact
-    variances, :class:`CoefficientVariance`, which cost five times as much as a whole step.
+    all at the frequencies where it is strong. The power law follows the means of the exact
+    variances, :class:`CoefficientVariance`, which cost several times as much as a whole step.
     """
-    import os
-
     row = torch.arange(1, group_size + 1, device=patch.device, dtype=patch.dtype)[:, None]
-    return patch[..., None, :] * patch[..., None, :].clamp(1, float(os.environ.get("CAP", 16))) ** (
-        float(os.environ.get("G", 1)) / row ** float(os.environ.get("GP", 1))
-    )
+    return patch[..., None, :] * (patch[..., None, :].clamp(1, 16).log() * row.rsqrt()).exp()
 
 
 def two_sided(lags: Tensor, reach: Shape) -> Tensor:

@@ -196,7 +196,7 @@ class Step(Stage):
         spectrum = penalty = None
         if lags is not None:
             spectrum = self.variances(lags)
-            penalty = self.penalty(lags[:, :matched_channels], sigma[:, :matched_channels], pilot)
+            penalty = self.penalty(lags[:, :matched_channels], sigma[:, :matched_channels])
 
         sums = None
         for shift in self.shifts:
@@ -219,21 +219,15 @@ class Step(Stage):
         patch = coefficient_variances(lags, transform, layout.patch_size)
         return group_variances(patch, layout.group_size)
 
-    def penalty(self, lags: Tensor, sigma: Tensor, pilot: Tensor | None) -> Tensor | None:
+    def penalty(self, lags: Tensor, sigma: Tensor) -> Tensor | None:
         """(B, *window) what keeps the matcher from grouping patches for their shared noise."""
         if type(self.matcher) is not FFTMatcher:
             return None
         layout = self.layout
         variance = sigma.detach().square().view(*sigma.shape, *(1,) * len(layout.window))
         near = (two_sided(lags, layout.search_radius) * variance).sum(1)
-        penalty = matching_penalty(
-            near[last_axes([slice(n) for n in layout.window])], layout.patch_size
-        )
-        import os
-
-        return penalty * float(
-            os.environ.get("P1", 1) if pilot is None else os.environ.get("P2", 0.33)
-        )
+        near = near[last_axes([slice(n) for n in layout.window])]
+        return matching_penalty(near, layout.patch_size)
 
     def accumulate(self, inputs: Inputs, execution: Execution) -> tuple[Tensor, Tensor]:
         """The numerator and the denominator of the estimate, chunk by chunk."""
