@@ -54,6 +54,20 @@ def test_photon_noise_is_followed():
     assert gain(BM3D()(z), BM3D(float((z - x).std()))(z), x) > 1
 
 
+@pytest.mark.parametrize("value", [1e4, -1e3])
+def test_hot_pixels_do_not_sway_the_estimate(value):
+    z = blotchy(photo(160, 160, colour=True))
+    expected = estimate_noise(z).sigma
+    z[0, 20::50, 20::50] = value
+    torch.testing.assert_close(estimate_noise(z).sigma, expected, rtol=0.15, atol=0)
+
+
+def test_still_texture_in_a_video_is_content():
+    x = noisy(photo(64, 64), 0.1)[:, None].expand(-1, 8, -1, -1)
+    z = x + 0.05 * torch.randn_like(x)
+    assert estimate_noise(z, spatial_dims=3).sigma == pytest.approx(0.05, rel=0.08)
+
+
 def test_the_estimate_is_a_value():
     z = blotchy(photo(96, 96, colour=True))
     noise = estimate_noise(z)

@@ -231,7 +231,9 @@ class Denoiser(nn.Module):
         return None if sigma is None else inputs.sigma_field(sigma, shape, like, batched)
 
     def _needs_tiles(self, given: Tensor | Noise | None) -> bool:
-        return not isinstance(given, Tensor) or given.shape[1] > 1 or self.color == "pca"
+        if given is None or self.color == "pca":
+            return True
+        return (given.levels if isinstance(given, Noise) else given).shape[1] > 1
 
     def _facts(
         self, real: Tensor, given: Tensor | Noise | None, dtype: torch.dtype, mask: Tensor | None

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..stages import components
 from ..stages.components import Basis, mix
 from ..stages.geometry import Shape
-from ..stages.precision import table
-from ..stages.survey import independent_pixels
+from ..stages.precision import positive, table
+from ..stages.survey import independent_pixels, without_spikes
 from .description import Noise
 
 Color = Literal["auto", "opponent", "yuv", "ycbcr", "joint", "independent", "pca"]
@@ -80,8 +80,8 @@ def arrange(
     if sigma.shape[1] == 1:
         return Channels()
     # In units of the strongest noise no square overflows, and a basis keeps the data's scale.
-    unit = sigma.amax(1, True).clamp_min(1e-37)
-    tiles = None if tiles is None else components.in_units(tiles, unit)
+    unit = positive(sigma.amax(1, True))
+    tiles = None if tiles is None else components.in_units(without_spikes(tiles), unit)
     if color == "pca" and tiles is not None:
         pixels = independent_pixels(shape)
         return Channels(subspace=components.signal_subspace(tiles, sigma / unit, unit, pixels))

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..stages.components import Basis, mix
 from ..stages.filling import box_mean, image_mean
 from ..stages.noise_network import place_on_curve
+from ..stages.precision import positive
 from ..stages.spectrum import blotchiness
 from ..stages.survey import brightness_weights
 
@@ -39,12 +40,14 @@ class Noise:
     brightness: Tensor | None = None  # (B, C, 2) that of the first and the last knot
     places: Tensor | None = None  # broadcasts to (B, C, *spatial): the variance, over levels²
 
+    __array_ufunc__ = None  # or a NumPy number times this would be an array of samples
+
     @property
     def sigma(self) -> Tensor:
         """(B, C) the standard deviation of a pixel in each channel, over the whole image."""
         if self.to_channels is None:
             return self.levels
-        peak = self.levels.amax(1, True).clamp_min(1e-37)
+        peak = positive(self.levels.amax(1, True))
         return (self.to_channels * (self.levels / peak)[:, None]).square().sum(-1).sqrt() * peak
 
     @property
@@ -91,9 +94,9 @@ def from_sigma(sigma: Tensor, channels: int) -> Noise:
     """White noise, from a sigma that broadcasts to (B, channels, *spatial)."""
     if sigma.shape[2:].numel() == 1:
         return Noise(sigma.flatten(1).expand(-1, channels))
-    peak = _spread(sigma.detach().flatten(2).amax(2).clamp_min(1e-37), sigma)
+    peak = _spread(positive(sigma.detach().flatten(2).amax(2)), sigma)
     level = image_mean((sigma.detach() / peak).square(), sigma.ndim - 2).sqrt() * peak
-    places = (sigma / level.clamp_min(1e-37)).square()
+    places = (sigma / positive(level)).square()
     return Noise(level.flatten(1).expand(-1, channels), places=places)
 
 
@@ -125,7 +128,7 @@ def channel_lags(noise: Noise) -> Tensor | None:
     """The lags of each channel, where ``noise.lags`` has those of each component."""
     if noise.lags is None or noise.to_channels is None:
         return noise.lags
-    unit = noise.levels / noise.levels.amax(1, True).clamp_min(1e-37)
+    unit = noise.levels / positive(noise.levels.amax(1, True))
     parts = (noise.to_channels * unit[:, None]).square() + 1e-30
     return mix(noise.lags, parts / parts.sum(-1, keepdim=True))
 
@@ -140,7 +143,7 @@ def local_variance(noise: Noise, x: Tensor) -> Tensor | None:
     if noise.to_components is not None and noise.to_channels is not None:
         light = mix(light, brightness_weights(Basis(noise.to_components, noise.to_channels)))
     low, high = (_spread(end, x) for end in noise.brightness.unbind(-1))
-    light = box_mean((light - low) / (high - low).clamp_min(1e-37), RADIUS)
+    light = box_mean((light - low) / positive(high - low), RADIUS)
     below, beyond = place_on_curve(light.flatten(2))
     rise = noise.curve.diff().gather(2, below).mul_(beyond)
     return rise.add_(noise.curve.gather(2, below)).view(x.shape)

@@ -11,9 +11,9 @@ from ..backends.operators import opaque
 from ..stages import noise_network
 from ..stages.estimation import sample_blocks
 from ..stages.noise_network import FREQUENCIES, KNOTS, Guess, NoiseNetwork
-from ..stages.precision import outside_modes, table
+from ..stages.precision import outside_modes, positive, table
 from ..stages.spectrum import MOST_LAGS, blotchiness
-from ..stages.survey import BLOCK, Blocks, survey
+from ..stages.survey import BLOCK, Blocks, survey, without_spikes
 from . import inputs
 from .description import Noise
 
@@ -75,16 +75,26 @@ def _estimate(tiles: Tensor, known: Tensor | None) -> list[Tensor]:
 
 
 def _decided(guess: Guess, depth: int, channels: int) -> tuple[Tensor, Tensor]:
-    """The power (B, C, Z, 9, 9) and the curve (B, C, Z, knots), for Z frequencies in depth.
+    """The power (B, C, Z, 9, 9) at Z frequencies in depth, and the curve (B, C, knots).
 
     Where the network is sure that the noise is white and even, or absent, it is made exactly so.
     """
     power, curve, variance, odds = (
         f.unflatten(0, (-1, depth, channels)).transpose(1, 2) for f in guess
     )
-    white, absent = (odds.mean((1, 2), True) / 2 + 0.5).clamp(0, 1).split(1, -1)
+    # What a volume's slices have in common is mostly its content, so their differences decide.
+    telling = slice(min(depth - 1, 1), None)
+    white, absent = odds[:, :, telling].mean((1, 2), True).split(1, -1)
+    # In doubt it is white: texture taken for noise costs more than a slight colour overlooked.
+    white, absent = ((white + 3) / 2).clamp(0, 1), ((absent + 1) / 2).clamp(0, 1)
     power = torch.lerp(power, variance[..., None, None], white[..., None]) * (1 - absent[..., None])
-    return power, torch.lerp(curve, torch.ones_like(curve), white)
+    if depth > 1:
+        # Noise rises no faster towards the lowest frequency in depth than it did before it.
+        level = positive(noise_network.covariances(power)[..., :1, :1])
+        rise = (level[:, :, 1] / level[:, :, min(depth - 1, 2)]).clamp_min(1) ** 1.25
+        lowest = torch.minimum(power[:, :, 0], power[:, :, 1] * rise)
+        power = torch.cat([lowest[:, :, None], power[:, :, 1:]], 2)
+    return power, torch.lerp(curve, torch.ones_like(curve), white)[:, :, telling].mean(2)
 
 
 @table
@@ -96,21 +106,21 @@ def _hidden_by_camera(power: Tensor) -> Tensor:
     """A factor on the power (B, 3, 1, 9, 9) of a photograph's colour components.
 
     A camera's own denoiser and JPEG leave less grain in flat areas, where it is measured, than in
-    the rest. Their mark is noise in colour that is coarser than that in brightness.
+    the rest. Their mark is coarse noise in brightness, and coarser noise in colour.
     """
     lags = noise_network.covariances(power[:, :, 0])
-    coarse = blotchiness(lags) / lags[..., 0, 0].clamp_min(1e-37)
+    coarse = blotchiness(lags) / positive(lags[..., 0, 0])
     mark = coarse[:, 1:].amin(1) / coarse[:, 0].clamp_min(1)
-    share = ((mark - 1.1) / 0.4).clamp(0, 1).view(-1, 1, 1, 1, 1)
-    return 1 + (CAMERA**2 - 1) * share * _grain(power)
+    share = ((mark - 1.1) / 0.4).clamp(0, 1) * (coarse[:, 0] / 2 - 0.75).clamp(0, 1)
+    return 1 + (CAMERA**2 - 1) * share.view(-1, 1, 1, 1, 1) * _grain(power)
 
 
 def measure(tiles: Tensor, known: Tensor | None, model: NoiseNetwork) -> list[Tensor]:
     """The fields of a :class:`Noise`, for tiles of one channel or of three colours."""
-    channels = tiles.shape[1]
+    tiles, channels = without_spikes(tiles), tiles.shape[1]
     low, high = (end.view(-1, *(1,) * (tiles.ndim - 1)) for end in inputs.extremes(tiles))
     offset = torch.zeros_like(low).clamp(low, high)
-    size = torch.maximum(high - offset, offset - low).clamp_min(torch.finfo(low.dtype).tiny)
+    size = positive(torch.maximum(high - offset, offset - low))
     found = survey(((tiles - offset) / size).float(), known, channels == 3)
     wide = _precision(tiles.device)
     blocks = [
@@ -127,8 +137,8 @@ def measure(tiles: Tensor, known: Tensor | None, model: NoiseNetwork) -> list[Te
         power = power * _hidden_by_camera(power) if channels == 3 else power
         lags = noise_network.covariances(power[:, :, 0])
     variance = lags.flatten(2)[..., 0]
-    lags = lags / variance.clamp_min(1e-37).view(*variance.shape, *(1,) * (lags.ndim - 2))
+    lags = lags / positive(variance).view(*variance.shape, *(1,) * (lags.ndim - 2))
     lags.flatten(2)[..., 0] = 1
     basis = found.basis or (torch.ones_like(variance)[..., None],) * 2
     brightness = found.brightness * size.view(-1, 1, 1) + offset.view(-1, 1, 1)
-    return [variance.sqrt() * size.view(-1, 1), *basis, lags, curve.mean(2), brightness]
+    return [variance.sqrt() * size.view(-1, 1), *basis, lags, curve, brightness]

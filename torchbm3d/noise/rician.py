@@ -10,7 +10,7 @@ from torch import Tensor
 from ..models import Noise, inputs
 from ..models.inputs import Mask, Sigma
 from ..stages.estimation import sample_blocks
-from ..stages.precision import Constant, table
+from ..stages.precision import Constant, positive, table
 from .wrapper import Wrapper, stabilised
 
 # sqrt(z² - SHIFT), in units of sigma, has a more even variance than z itself.
@@ -90,7 +90,7 @@ class Rician(Wrapper):
         chosen = torch.where(bright.sum(1, True) >= 32, bright, lit)
         measured = inputs.estimate_blocks(blocks * self._spread(chosen))
         for _ in range(3):
-            deviation = _look_up(_deviation(mean), mean / sigma.clamp_min(1e-37)[:, None])
+            deviation = _look_up(_deviation(mean), mean / positive(sigma)[:, None])
             even = (deviation.square() * chosen).sum(1) / chosen.sum(1).clamp_min(1)
             sigma = measured / even.sqrt().clamp_min(RAYLEIGH_STD)
         return torch.where(chosen.sum(1) >= 32, torch.minimum(sigma, ceiling), ceiling)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..models import Noise, estimation, inputs
 from ..models.inputs import Mask
 from ..stages.filling import box_mean
+from ..stages.precision import positive
 from ..stages.survey import sample_tiles
 from .wrapper import Wrapper, stabilised
 
@@ -53,7 +54,7 @@ class Speckle(Wrapper):
         again = y + 3 * (((log - y) / 3).exp() / mean - 1)
         y = self._denoise(again / unit, stabilised(noise)) * unit
         y = y.exp() * self._peak(real)
-        y = y * (self._mean(real, valid) / self._mean(y, valid).clamp_min(1e-37)).clamp(0.95, 1.05)
+        y = y * (self._mean(real, valid) / positive(self._mean(y, valid))).clamp(0.95, 1.05)
         return self._restored(torch.where(dark | (sigma == 0), real, y), x, valid)
 
     def estimate_looks(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
@@ -62,7 +63,7 @@ class Speckle(Wrapper):
         return self._looks(self._logarithm(real)[0], valid)[0]
 
     def _peak(self, real: Tensor) -> Tensor:
-        return self._spread(inputs.extremes(real).peak).clamp_min(1e-37)
+        return positive(self._spread(inputs.extremes(real).peak))
 
     def _logarithm(self, real: Tensor) -> tuple[Tensor, Tensor]:
         """Of the data over its peak; and where there is no signal at all."""

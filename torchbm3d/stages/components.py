@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .precision import matmul, table
+from .precision import matmul, positive, table
 
 # Groups are found on this many principal components.
 MATCHED = 3
@@ -91,7 +91,7 @@ def outlying(rest: Tensor, sigma: Tensor, local: Tensor | None) -> Tensor:
     A spectrum that few pixels have is lost with the weak components, but stands out from noise.
     """
     channels, sigma = rest.shape[1], sigma.view(*sigma.shape, *(1,) * (rest.ndim - 2))
-    energy = (rest.detach() / sigma.clamp_min(1e-37)).square()
+    energy = (rest.detach() / positive(sigma)).square()
     energy = (energy if local is None else energy / local.detach().clamp_min(1e-7)).sum(1, True)
     return torch.where(energy > channels + 6 * (2 * channels) ** 0.5 + 12, 1 - channels / energy, 0)
 

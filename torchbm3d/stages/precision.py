@@ -80,6 +80,11 @@ def table(make: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
     return get
 
 
+def positive(x: Tensor) -> Tensor:
+    """``x``, but at least the smallest normal number: fit to divide by at any scale."""
+    return x.clamp_min(torch.finfo(x.dtype).tiny)
+
+
 class Stage(nn.Module):
     """A module that prints the attributes named in ``settings``, and not its constants."""
 

@@ -64,6 +64,16 @@ def as_tiles(lattice: Tensor, size: Shape) -> Tensor:
     return windows(lattice, size, size).flatten(2, 1 + len(size))
 
 
+def without_spikes(tiles: Tensor) -> Tensor:
+    """Tiles with hot pixels cut down, or those would set the range and the colours."""
+    some = tiles.flatten(2)[..., ::13]
+    high, low = (
+        some.topk(1 + some.shape[2] // 300, largest=top)[0][..., -1] for top in (True, False)
+    )
+    shape, margin = (*low.shape, *(1,) * (tiles.ndim - 2)), 3 * (high - low)
+    return tiles.clamp((low - margin).view(shape), (high + margin).view(shape))
+
+
 class Blocks(NamedTuple):
     """The T blocks in each of N tiles of M images, at one scale."""
 
