@@ -62,6 +62,13 @@ def test_hot_pixels_do_not_sway_the_estimate(value):
     torch.testing.assert_close(estimate_noise(z).sigma, expected, rtol=0.15, atol=0)
 
 
+def test_data_that_the_sampling_misses_is_reported():
+    x = torch.zeros(64, 40000)
+    x[:, 50:90] = torch.rand(64, 40)
+    with pytest.warns(UserWarning, match="all masked or constant"):
+        estimate_noise(x)
+
+
 def test_still_texture_in_a_video_is_content():
     x = noisy(photo(64, 64), 0.1)[:, None].expand(-1, 8, -1, -1)
     z = x + 0.05 * torch.randn_like(x)

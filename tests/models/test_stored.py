@@ -3,7 +3,7 @@
 import pickle
 
 import torch
-from support import ROOT, noisy, photo
+from support import ROOT, assert_alike, noisy, photo
 from torch import nn
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
@@ -25,6 +25,12 @@ def test_a_model_pickled_without_a_strength():
     expected = model(z)
     del model.strength
     assert torch.equal(pickle.loads(pickle.dumps(model))(z), expected)
+
+
+def test_noise_of_version_2():
+    noise, z, expected = pickle.loads((STORED / "noise-2.pickle").read_bytes())
+    torch.testing.assert_close(noise.sigma, expected["sigma"])
+    assert_alike(BM3D()(z, noise), expected["output"], 10)
 
 
 def test_state_dict_of_version_1():

@@ -14,7 +14,6 @@ from tqdm import tqdm
 from .. import backends
 from ..stages.geometry import Shape
 from ..stages.precision import Constant
-from ..stages.survey import sample_tiles
 from ..stages.threshold import set_number
 from . import description, estimation, filtering, inputs
 from .color import Color, arrange, is_colour
@@ -33,7 +32,7 @@ class Facts(NamedTuple):
     shape: Shape
     span: Extremes
     grey: Tensor | None  # (B,) whether three channels are copies of one
-    tiles: Tensor | None  # from sample_tiles, if they are needed
+    tiles: Tensor | None  # from estimation.sample, if they are needed
     known: Tensor | None = None  # the same of the mask
 
 
@@ -242,8 +241,8 @@ class Denoiser(nn.Module):
         if real.shape[1] == 3:
             grey = (real[:, 1:] == real[:, :1]).flatten(1).all(1)
         if self._needs_tiles(given):
-            tiles = sample_tiles(real.detach())
-            known = None if mask is None else sample_tiles(inputs.for_parts(mask, dtype))
+            mask = None if mask is None else inputs.for_parts(mask, dtype)
+            tiles, known = estimation.sample(real, mask, self.check_finite and given is None)
         return Facts(tuple(real.shape), inputs.extremes(real), grey, tiles, known)
 
     def _settle(

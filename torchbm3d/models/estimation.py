@@ -1,19 +1,20 @@
 """From the sampled tiles of a batch to the description of its noise."""
 
 import functools
+import warnings
 from importlib import resources
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends.operators import opaque
+from ..backends.operators import holds_no_data, opaque
 from ..stages import noise_network
 from ..stages.estimation import sample_blocks
 from ..stages.noise_network import FREQUENCIES, KNOTS, Guess, NoiseNetwork
 from ..stages.precision import outside_modes, positive, table
 from ..stages.spectrum import MOST_LAGS, blotchiness
-from ..stages.survey import BLOCK, Blocks, survey, without_spikes
+from ..stages.survey import BLOCK, Blocks, sample_tiles, survey, without_spikes
 from . import inputs
 from .description import Noise
 
@@ -23,6 +24,22 @@ FEWEST_BLOCKS = 48
 MOST_VALUES = 1 << 22
 # The factor on a camera's grain, chosen on the cc15 and PolyU photographs.
 CAMERA = 1.6
+
+
+def sample(x: Tensor, mask: Tensor | None, check: bool) -> tuple[Tensor, Tensor | None]:
+    """The tiles of real (B, C, *spatial) and of its mask. ``check`` warns if they miss the data."""
+    tiles, known = sample_tiles(x.detach()), None if mask is None else sample_tiles(mask)
+    if check and not holds_no_data(x) and tiles.numel() < x.numel():
+        varies = tiles != tiles.roll(1, -1)
+        seen = (varies if known is None else varies & known).flatten(1).any(1)
+        low, high = inputs.extremes(x)
+        if ((low < high) & ~seen).any():
+            warnings.warn(
+                "the pixels that were sampled to estimate the noise are all masked or constant, so "
+                "none was found; crop to the data, or give a sigma",
+                stacklevel=2,
+            )
+    return tiles, known
 
 
 def estimate(tiles: Tensor, known: Tensor | None, colour: bool) -> Noise:

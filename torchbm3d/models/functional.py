@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..stages.survey import sample_tiles
 from . import estimation, inputs
 from .base import Denoiser
 from .bm3d import BM3D
@@ -122,8 +121,8 @@ def estimate_noise(
     with inputs.exact(x):
         real = inputs.filled(x.detach().reshape(shape), valid)
         inputs.require_finite(real.new_zeros(()), inputs.extremes(real).peak[None])
-        known = None if valid is None else sample_tiles(inputs.for_parts(valid, x.dtype))
-        return estimation.estimate(sample_tiles(real), known, real.shape[1] == 3)
+        valid = None if valid is None else inputs.for_parts(valid, x.dtype)
+        return estimation.estimate(*estimation.sample(real, valid, True), real.shape[1] == 3)
 
 
 def _batched_shape(x: Tensor, spatial_dims: int | None) -> tuple[int, ...]:

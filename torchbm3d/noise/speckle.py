@@ -10,7 +10,6 @@ from ..models import Noise, estimation, inputs
 from ..models.inputs import Mask
 from ..stages.filling import box_mean
 from ..stages.precision import positive
-from ..stages.survey import sample_tiles
 from .wrapper import Wrapper, stabilised
 
 # A pixel counts as at least this share of its surroundings, or a zero's logarithm would swamp them.
@@ -82,8 +81,8 @@ class Speckle(Wrapper):
             looks = log.new_full(log.shape[:2], self.looks)
             return looks, self._spread(looks[:, 0].polygamma(1).sqrt())
         with inputs.exact(log):
-            known = None if valid is None else sample_tiles(valid)
-            noise = estimation.estimate(sample_tiles(log.detach()), known, colour=False)
+            check = getattr(self.denoiser, "check_finite", True)
+            noise = estimation.estimate(*estimation.sample(log, valid, check), colour=False)
         # The logarithm's variance is trigamma(looks). Newton's method inverts its reciprocal.
         variance = noise.sigma.square().clamp_min(1e-6)
         looks = 0.5 + 1 / variance
