@@ -51,10 +51,13 @@ def _halves(noise: Noise) -> bool:
 
 def _reach(model: Denoiser, halves: bool) -> Shape:
     steps = list(model.steps)[: None if model.wiener else 1]
-    reach = map(sum, zip(*(step.reach for step in steps), strict=True))
+    reach = [sum(each) for each in zip(*(step.reach for step in steps), strict=True)]
+    if halves:
+        pairs = zip(reach, steps[0].reach, strict=True)
+        reach = [max(whole, 2 * first) + pyramid.REACH for whole, first in pairs]
     sigma = model.sigma
     even = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.numel() == 1)
-    return tuple((2 * n + pyramid.REACH if halves else n) + RADIUS * (not even) for n in reach)
+    return tuple(n + RADIUS * (not even) for n in reach)
 
 
 def denoise_blocks(array: Any, model: Denoiser) -> da.Array:

@@ -194,8 +194,10 @@ class Denoiser(nn.Module):
                 given = self._given(sigma, x.shape, x.dtype, real, batched)
                 facts = self._facts(real, given, x.dtype, mask)
                 settled = self._settle(given, x.dtype, facts, pilot)
-            steps = list(self.steps)[int(pilot is not None) : None if self.wiener else 1]
-            total = len(steps) * (len(x) if settled.channels.subspace else 1)
+            steps = list(self.steps)[: None if self.wiener else 1]
+            total = (len(steps) - (pilot is not None)) * (
+                len(x) if settled.channels.subspace else 1
+            )
             with (
                 _progress_bar(total, type(self).__name__)
                 if self.progress

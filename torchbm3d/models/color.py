@@ -81,6 +81,8 @@ def arrange(
         return Channels()
     # In units of the strongest noise no square overflows, and a basis keeps the data's scale.
     unit = positive(sigma.amax(1, True))
+    if color == "auto" and noise.to_components is not None and noise.to_channels is not None:
+        return Channels(_as_luminance(Basis(noise.to_components, noise.to_channels)), matched=1)
     tiles = None if tiles is None else components.in_units(without_spikes(tiles), unit)
     if color == "pca" and tiles is not None:
         pixels = independent_pixels(shape)
@@ -95,14 +97,12 @@ def arrange(
     basis = Basis(fixed[0].expand(len(sigma), 3, 3), fixed[1].expand(len(sigma), 3, 3))
     if color != "auto" or tiles is None:
         return Channels(basis, matched=1)
-    if noise.to_components is not None and noise.to_channels is not None:
-        own = Basis(noise.to_components, noise.to_channels)
-        usual = torch.zeros_like(sigma[:, :1, None], dtype=torch.bool)
-    else:
-        own = components.colour_basis(components.detail_covariance(tiles), sigma / unit)
-        usual = (sigma == sigma[:, :1]).all(1)[:, None, None]
-    # On the scale of the luminance, for which the paper's constants are meant.
-    forward = torch.where(usual, basis.forward, own.forward / 3**0.5)
-    return Channels(
-        Basis(forward, torch.where(usual, basis.inverse, own.inverse * 3**0.5)), matched=1
-    )
+    own = _as_luminance(components.colour_basis(components.detail_covariance(tiles), sigma / unit))
+    even = (sigma == sigma[:, :1]).all(1)[:, None, None]
+    forward, inverse = (torch.where(even, a, b) for a, b in zip(basis, own, strict=True))
+    return Channels(Basis(forward, inverse), matched=1)
+
+
+def _as_luminance(basis: Basis) -> Basis:
+    """On the scale of the channels' mean, for which the paper's constants are meant."""
+    return Basis(basis.forward / 3**0.5, basis.inverse * 3**0.5)

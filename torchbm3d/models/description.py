@@ -14,13 +14,14 @@ from torch import Tensor
 
 from ..stages.components import Basis, mix
 from ..stages.filling import box_mean, image_mean
-from ..stages.noise_network import place_on_curve
+from ..stages.noise_network import knot_shares
 from ..stages.precision import positive
 from ..stages.spectrum import blotchiness
 from ..stages.survey import brightness_weights
 
 # The variance is averaged this far around each pixel: over about a patch.
 RADIUS = 3
+STEPS = 2048
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,10 +144,11 @@ def local_variance(noise: Noise, x: Tensor) -> Tensor | None:
     if noise.to_components is not None and noise.to_channels is not None:
         light = mix(light, brightness_weights(Basis(noise.to_components, noise.to_channels)))
     low, high = (_spread(end, x) for end in noise.brightness.unbind(-1))
-    light = box_mean((light - low) / positive(high - low), RADIUS)
-    below, beyond = place_on_curve(light.flatten(2))
-    rise = noise.curve.diff().gather(2, below).mul_(beyond)
-    return rise.add_(noise.curve.gather(2, below)).view(x.shape)
+    light = box_mean((light - low).div_(positive(high - low)), RADIUS)
+    # One look-up in a fine table costs a third of an interpolation between the knots.
+    shares = knot_shares(torch.linspace(0, 1, STEPS + 1, dtype=x.dtype, device=x.device))
+    index = light.mul_(STEPS).add_(0.5).clamp_(0, STEPS).long().clamp_(0, STEPS)
+    return (noise.curve[:, :, None] * shares).sum(-1).gather(2, index.flatten(2)).view(x.shape)
 
 
 def _spread(values: Tensor, like: Tensor) -> Tensor:

@@ -86,9 +86,9 @@ def _shapes(tiles: Tensor, known: Tensor | None) -> list[Tensor]:
 
 @opaque("estimate_noise", fake=_shapes)
 def _estimate(tiles: Tensor, known: Tensor | None) -> list[Tensor]:
-    return [
-        field.to(tiles.dtype).contiguous() for field in measure(tiles, known, network(tiles.device))
-    ]
+    with torch.inference_mode():  # the many small operations are quicker without bookkeeping
+        fields = measure(tiles, known, network(tiles.device))
+    return [f.to(tiles.dtype, copy=True, memory_format=torch.contiguous_format) for f in fields]
 
 
 def _decided(guess: Guess, depth: int, channels: int) -> tuple[Tensor, Tensor]:

@@ -133,8 +133,11 @@ def _at_two_scales(
     noise: StepNoise,
     call: backends.Call,
 ) -> Tensor:
-    """A patch keeps its mean, and with it any blotch. Those go at half size."""
-    y = _in_turn(steps, noisy, pilot, noise, call)
+    """A patch keeps its mean, and with it any blotch. Those go in a first step at half size."""
+    y = pilot
+    for step in steps[pilot is not None :]:
+        y = backends.run(step, noisy, noise, y, call)
+    assert y is not None
     shape = tuple(noisy.shape[2:])
     if noise.lags is None or not pyramid.axes(shape):
         return y
@@ -142,19 +145,10 @@ def _at_two_scales(
     if _can_ask(share) and not share.any():
         return y
     lags, left = pyramid.halve_lags(noise.lags, shape)
-    pilot, local = (None if x is None else pyramid.halve(x) for x in (pilot, noise.local))
+    local = None if noise.local is None else pyramid.halve(noise.local)
     origin = call.origin and tuple(first // 2 for first in call.origin)
     small = StepNoise(noise.sigma * left, noise.level * left[:, 0], lags, local)
     call = call._replace(origin=origin, advance=None)
-    coarse = _in_turn(steps, pyramid.halve(noisy), pilot, small, call)
+    coarse = backends.run(steps[0], pyramid.halve(noisy), small, None, call)
     change = (coarse - pyramid.halve(y)) * share.view(*share.shape, *(1,) * len(shape))
     return y + pyramid.double(change, shape)
-
-
-def _in_turn(
-    steps: Sequence[Step], noisy: Tensor, y: Tensor | None, noise: StepNoise, call: backends.Call
-) -> Tensor:
-    for step in steps:
-        y = backends.run(step, noisy, noise, y, call)
-    assert y is not None
-    return y

@@ -28,16 +28,11 @@ class Guess(NamedTuple):
     odds: Tensor  # (M, 2) the log odds that it is so, and that there is no noise at all
 
 
-def place_on_curve(brightness: Tensor) -> tuple[Tensor, Tensor]:
-    """For a brightness from 0 to 1, the knot below it and the share of the way to the next."""
+def knot_shares(brightness: Tensor) -> Tensor:
+    """(..., KNOTS) the weights that interpolate a curve at brightnesses from 0 to 1."""
     position = brightness.clamp(0, 1) * (KNOTS - 1) ** 2
     below = position.sqrt().floor().clamp_max(KNOTS - 2)
-    return below.long().clamp(0, KNOTS - 2), (position - below.square()) / (2 * below + 1)
-
-
-def knot_shares(brightness: Tensor) -> Tensor:
-    """(..., KNOTS) the same as weights."""
-    below, beyond = place_on_curve(brightness)
+    beyond = (position - below.square()) / (2 * below + 1)
     knots = torch.arange(KNOTS, device=brightness.device)
     return (1 - ((below + beyond)[..., None] - knots).abs()).clamp_min(0)
 

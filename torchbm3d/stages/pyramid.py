@@ -17,6 +17,8 @@ TAPS = (1 / 8, 3 / 8, 3 / 8, 1 / 8)
 SHORTEST = 16
 # A pixel of double(halve(x)) depends on pixels at most this far away.
 REACH = 4
+# The half-size result has errors of its own, so the other keeps a fifth of the say.
+TRUST = 0.8
 
 
 def axes(shape: Shape) -> list[int]:
@@ -62,4 +64,4 @@ def halve_lags(lags: Tensor, shape: Shape) -> tuple[Tensor, Tensor]:
 
 def coarse_share(lags: Tensor) -> Tensor:
     """(B, C) how far the half-size result replaces the other: not at all for white noise."""
-    return (blotchiness(lags) - 1.5).clamp(0, 1)
+    return (blotchiness(lags) - 1.5).clamp(0, 1) * TRUST

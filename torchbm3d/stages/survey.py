@@ -17,7 +17,8 @@ from .precision import matmul, table
 TILE, DEPTH, BLOCK = 32, 4, 8
 # Blocks are read at full, half and quarter size, so that they see blotches as well as grain.
 SCALES = (1, 2, 4)
-MOST_PIXELS = 400 * TILE * TILE
+# A quarter of the pixels is sampled, within these bounds.
+FEWEST_PIXELS, MOST_PIXELS = 132 * TILE * TILE, 400 * TILE * TILE
 # Along each axis, a block's frequencies are pooled into the bands that start here.
 BANDS = (0, 1, 2, 3, 4, 6)
 
@@ -31,7 +32,8 @@ def tile_pixels(shape: Sequence[int], device: torch.device | str = "cpu") -> lis
     """For each axis, the coordinates of the tiles' pixels: a lattice over the whole image."""
     size = tile_size(shape)
     counts = [-(-n // t) for n, t in zip(shape, size, strict=True)]
-    while math.prod(counts) * math.prod(size) > MOST_PIXELS:
+    most = min(max(math.prod(shape) // 4, FEWEST_PIXELS), MOST_PIXELS)
+    while math.prod(counts) * math.prod(size) > most:
         axis = counts.index(max(counts))
         counts[axis] -= 1 + counts[axis] // 32
     coordinates = []
@@ -54,14 +56,16 @@ def independent_pixels(shape: Sequence[int]) -> float:
 def sample_tiles(x: Tensor) -> Tensor:
     """(B, C, *spatial) to (B, C, N, *tile)."""
     size = tile_size(x.shape[2:])
-    for axis, pixels in enumerate(tile_pixels(x.shape[2:], x.device), 2):
-        x = x.index_select(axis, pixels)
-    return as_tiles(x, size)
+    starts = [
+        pixels[::n] for pixels, n in zip(tile_pixels(x.shape[2:], x.device), size, strict=True)
+    ]
+    tiles = windows(x, size)[:, :, *torch.meshgrid(*starts, indexing="ij")]
+    return tiles.flatten(2, 1 + len(size)).contiguous()
 
 
 def as_tiles(lattice: Tensor, size: Shape) -> Tensor:
     """The pixels that :func:`tile_pixels` names, as (B, C, N, *tile)."""
-    return windows(lattice, size, size).flatten(2, 1 + len(size))
+    return windows(lattice, size, size).flatten(2, 1 + len(size)).contiguous()
 
 
 def without_spikes(tiles: Tensor) -> Tensor:
