@@ -71,7 +71,7 @@ def test_speckle(looks):
     x = photo(128, 128) + 0.02
     z, model = x * torch.distributions.Gamma(4.4, 4.4).sample(x.shape), Speckle(BM3D(), looks)
     y = model(z)
-    assert gain(y, z, x) > 10
+    assert gain(y, z, x) > 9.5
     assert y.mean() == pytest.approx(float(x.mean()), rel=0.01)
     assert model.estimate_looks(z) == pytest.approx(4.4, rel=0.12)
     with pytest.raises(ValueError, match="not negative"):

@@ -129,7 +129,7 @@ def test_no_channel_is_worse_than_alone(known, channels):
     z = x + sigma * noisy(0 * x, 1.0)
     y, alone = (BM3D(color=color)(z, sigma if known else None) for color in ("auto", "independent"))
     assert min(map(gain, y, alone, x)) > -0.1
-    assert gain(y[2], alone[2], x[2]) > (2 if channels == 3 else 0.2)
+    assert gain(y[2], alone[2], x[2]) > 2
 
 
 @pytest.mark.parametrize("sigma", [0.08, None])

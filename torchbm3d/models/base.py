@@ -49,8 +49,8 @@ class Denoiser(nn.Module):
         backend: "torch", "numba" or "triton", or "auto" for the fastest that fits the call.
         color: "opponent", "yuv" or "ycbcr" match three channels on their luminance; "joint"
             matches on all channels; "independent" treats each alone; "pca" filters the principal
-            components of many bands. "auto" is "opponent" for three channels, fitted to the image
-            if their noise differs or is estimated, and else "joint".
+            components of many bands. "auto" is "opponent" for three channels, else "joint"; below
+            eight, it fits their basis to the image if their noise differs or is estimated.
         sigma_units: With "auto", a sigma above 1 and above every magnitude in a float image is
             read as 8-bit levels. "data" and "8bit" pin the choice.
         data_range: The value of white, for "8bit" and for the papers' 8-bit constants. If unset:

@@ -90,8 +90,8 @@ def arrange(
     if not is_colour(color, sigma.shape[1] // (1 + is_complex), is_complex):
         if tiles is None:
             return Channels()
-        weight = components.evening_out(components.detail_covariance(tiles), sigma / unit)
-        return Channels(Basis(weight.diag_embed(), weight.reciprocal().diag_embed()))
+        gather = color == "auto" and sigma.shape[1] < MANY_BANDS
+        return Channels(_joint(components.detail_covariance(tiles), sigma / unit, gather))
 
     fixed = _space(sigma, "opponent" if color == "auto" else color)
     basis = Basis(fixed[0].expand(len(sigma), 3, 3), fixed[1].expand(len(sigma), 3, 3))
@@ -101,6 +101,18 @@ def arrange(
     even = (sigma == sigma[:, :1]).all(1)[:, None, None]
     forward, inverse = (torch.where(even, a, b) for a, b in zip(basis, own, strict=True))
     return Channels(Basis(forward, inverse), matched=1)
+
+
+def _joint(covariance: Tensor, sigma: Tensor, gather: bool) -> Basis:
+    """For channels that are matched together. With one sigma for all, it changes nothing."""
+    weight = components.evening_out(covariance, sigma)
+    axes = torch.ones_like(weight).diag_embed()
+    if gather:
+        turned = components.gathering(
+            covariance * weight[:, None] * weight[..., None], sigma * weight
+        )
+        axes = torch.where((sigma == sigma[:, :1]).all(1)[:, None, None], axes, turned)
+    return Basis(axes * weight[:, None], axes / weight[..., None])
 
 
 def _as_luminance(basis: Basis) -> Basis:

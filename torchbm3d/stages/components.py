@@ -68,6 +68,20 @@ def evening_out(covariance: Tensor, sigma: Tensor) -> Tensor:
     return torch.where((sigma == sigma[:, :1]).all(1, True), 1, weight)
 
 
+def gathering(covariance: Tensor, sigma: Tensor) -> Tensor:
+    """(B, C, C) a reflection that gathers the channels' detail in the first, if they share most.
+
+    Elsewhere it is the identity: mixing unrelated channels only makes each of them harder.
+    """
+    eye = torch.eye(sigma.shape[1], dtype=sigma.dtype, device=sigma.device)
+    main = _leading(covariance + 1e-20 * eye)
+    signal = covariance - sigma.square().diag_embed()
+    shared = (main[:, None] * signal * main[..., None]).sum((1, 2))
+    related = shared > 0.8 * signal.diagonal(dim1=1, dim2=2).abs().sum(1)
+    normal = _unit(torch.where(main[:, :1] < 0, -main, main) + eye[:1])
+    return eye - 2 * (normal[:, None] * normal[..., None]) * related[:, None, None]
+
+
 def signal_subspace(tiles: Tensor, sigma: Tensor, unit: Tensor, pixels: float) -> Subspace:
     """The principal components of channels divided by their noise. It waits for the device.
 
@@ -99,7 +113,7 @@ def outlying(rest: Tensor, sigma: Tensor, local: Tensor | None) -> Tensor:
 @table
 def _photographs() -> np.ndarray:
     opponent = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
-    return np.asarray(opponent.T @ np.diag([0.5, 0.15, 0.05]) @ opponent)
+    return np.asarray(opponent.T @ np.diag([0.2, 0.06, 0.02]) @ opponent)
 
 
 def colour_basis(covariance: Tensor, sigma: Tensor) -> Basis:
@@ -136,5 +150,5 @@ def _leading(matrix: Tensor) -> Tensor:
     for _ in range(7):
         matrix = matrix / matrix.amax((1, 2), True)
         matrix = _product(matrix, matrix)
-    row = matrix.diagonal(dim1=1, dim2=2).argmax(1).view(-1, 1, 1).expand(-1, 1, 3)
+    row = matrix.diagonal(dim1=1, dim2=2).argmax(1).view(-1, 1, 1).expand(-1, 1, matrix.shape[2])
     return _unit(matrix.gather(1, row)[:, 0])

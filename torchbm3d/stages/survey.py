@@ -185,9 +185,9 @@ def _block_means(tiles: Tensor) -> Tensor:
 
 
 def _roughness(tiles: Tensor) -> Tensor:
-    """(B, C) a first guess at how the channels' noise compares, from the finest detail."""
+    """(B, C) a first guess at each channel's sigma, from the finest detail."""
     corners = tiles.diff(dim=-1, prepend=tiles[..., 1:2]).diff(dim=-2)
     energy = _block_means(F.pad(corners.square_(), (0, 0, 0, 1))).flatten(2)
     # The same blocks count for all channels: those that are flat in each.
     weight = (energy / energy.mean(-1, True).clamp_min(1e-30) + 0.2).prod(1, True).reciprocal()
-    return ((energy * weight).sum(-1) / weight.sum(-1)).sqrt()
+    return ((energy * weight).sum(-1) / weight.sum(-1)).sqrt() / 2
