@@ -1,5 +1,6 @@
 """Compile the Triton kernels for sm_80 and sm_90, without a GPU, and report their resources."""
 
+import argparse
 import re
 import subprocess
 import tempfile
@@ -32,13 +33,16 @@ def resources(kernel, constants: dict, architecture: int) -> tuple[int, int, int
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--blind", action="store_true", help="the kernels of calls without a sigma")
+    uneven = parser.parse_args().blind
     print("| Model | Step | Kernel | Target | Registers | Spilled bytes | Shared bytes |")
     print("|---" * 7 + "|")
     for model in (BM3D(), BM4D()):
         for number, step in enumerate(model.steps, 1):
             for name, kernel, constants in (
-                ("match", kernels.match_kernel, launch.match_constants(step.matcher)),
-                ("filter", kernels.filter_kernel, launch.filter_constants(step)),
+                ("match", kernels.match_kernel, launch.match_constants(step.matcher, uneven)),
+                ("filter", kernels.filter_kernel, launch.filter_constants(step, uneven)),
             ):
                 for architecture in (80, 90):
                     figures = resources(kernel, dict(constants), architecture)

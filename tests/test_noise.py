@@ -72,6 +72,7 @@ def test_speckle(looks):
     z, model = x * torch.distributions.Gamma(4.4, 4.4).sample(x.shape), Speckle(BM3D(), looks)
     y = model(z)
     assert gain(y, z, x) > 9.5
+    assert gain(y, BM3D(float((z - x).std()))(z), x) > 2
     assert y.mean() == pytest.approx(float(x.mean()), rel=0.01)
     assert model.estimate_looks(z) == pytest.approx(4.4, rel=0.12)
     with pytest.raises(ValueError, match="not negative"):

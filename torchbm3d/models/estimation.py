@@ -47,9 +47,9 @@ def estimate(tiles: Tensor, known: Tensor | None, colour: bool) -> Noise:
     batch, channels, count = tiles.shape[:3]
     shape = (batch, channels) if colour else (batch * channels, 1)
     if count * (tiles.shape[-2] // BLOCK) * (tiles.shape[-1] // BLOCK) < FEWEST_BLOCKS:
-        images = tiles.flatten(0, 1)
-        images = images if known is None else inputs.saturate(images, known.flatten(0, 1))
-        return Noise(inputs.estimate_blocks(sample_blocks(images)).view(batch, channels))
+        images, valid = tiles.flatten(0, 1), None if known is None else known.flatten(0, 1)
+        sigma = inputs.estimate_blocks(sample_blocks(inputs.saturate(images, valid)))
+        return Noise((sigma * _has_lone_pixels(images)).view(batch, channels))
     size = max(MOST_VALUES // (shape[1] * tiles.shape[2:].numel()), 1)
     images = tiles.reshape(*shape, *tiles.shape[2:]).split(size)
     masks = (
@@ -61,6 +61,16 @@ def estimate(tiles: Tensor, known: Tensor | None, colour: bool) -> Noise:
     fields = (torch.cat(field) for field in zip(*parts, strict=True))
     levels, forward, inverse, *rest = (f.reshape(batch, channels, *f.shape[2:]) for f in fields)
     return Noise(levels, forward if colour else None, inverse if colour else None, *rest)
+
+
+def _has_lone_pixels(tiles: Tensor) -> Tensor:
+    """(M,) whether any inner pixel differs from all its neighbours, as none in a drawing does."""
+    lone = torch.ones_like(tiles, dtype=torch.bool)
+    for axis in (-2, -1):
+        if tiles.shape[axis] > 2:
+            lone = lone & (tiles != tiles.roll(1, axis)) & (tiles != tiles.roll(-1, axis))
+            tiles, lone = (x.narrow(axis, 1, x.shape[axis] - 2) for x in (tiles, lone))
+    return lone.flatten(1).any(1)
 
 
 def _precision(device: torch.device) -> torch.dtype:
@@ -101,7 +111,9 @@ def _decided(guess: Guess, depth: int, channels: int) -> tuple[Tensor, Tensor]:
     )
     # What a volume's slices have in common is mostly its content, so their differences decide.
     telling = slice(min(depth - 1, 1), None)
-    white, absent = odds[:, :, telling].mean((1, 2), True).split(1, -1)
+    alive = (variance[:, :, telling, None] > 0).to(odds.dtype)
+    odds = (odds[:, :, telling] * alive).sum((1, 2), True) / alive.sum((1, 2), True).clamp_min(1)
+    white, absent = odds.split(1, -1)
     # In doubt it is white: texture taken for noise costs more than a slight colour overlooked.
     white, absent = ((white + 3) / 2).clamp(0, 1), ((absent + 1) / 2).clamp(0, 1)
     power = torch.lerp(power, variance[..., None, None], white[..., None]) * (1 - absent[..., None])

@@ -107,7 +107,7 @@ def outlying(rest: Tensor, sigma: Tensor, local: Tensor | None) -> Tensor:
     channels, sigma = rest.shape[1], sigma.view(*sigma.shape, *(1,) * (rest.ndim - 2))
     energy = (rest.detach() / positive(sigma)).square()
     energy = (energy if local is None else energy / local.detach().clamp_min(1e-7)).sum(1, True)
-    return torch.where(energy > channels + 6 * (2 * channels) ** 0.5 + 12, 1 - channels / energy, 0)
+    return torch.where(energy > channels + 5 * (2 * channels) ** 0.5 + 10, 1 - channels / energy, 0)
 
 
 @table

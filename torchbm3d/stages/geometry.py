@@ -43,8 +43,8 @@ class Matches(NamedTuple):
         """Whether members are so few that a table of all patch positions would be mostly waste."""
         return 2 * math.prod(self.position.shape[1:3]) < math.prod(places)
 
-    def mean_of(self, image: Tensor, patch_size: Shape) -> Tensor:
-        """(B, C, N): (B, C, *spatial) at the centres of all K members, averaged."""
+    def at_centres(self, image: Tensor, patch_size: Shape) -> Tensor:
+        """(B, C, *spatial) at the centre of each of the K members, as (B, C, N, K)."""
         centres = Matches(
             torch.stack(
                 [
@@ -55,7 +55,7 @@ class Matches(NamedTuple):
             )
         )
         values = image.movedim(1, -1).flatten(0, -2).index_select(0, centres.rows(image.shape[2:]))
-        return values.view(*self.position.shape[:3], -1).mean(2).mT
+        return values.view(*self.position.shape[:3], -1).movedim(3, 1)
 
     def pixels(self, shape: Sequence[int], patch_size: Shape) -> Tensor:
         """Each member's pixels in a flattened image, as (B, 1, N * K * P)."""

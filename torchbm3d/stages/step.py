@@ -287,7 +287,9 @@ class Step(Stage):
         if spectrum is not None:
             noise = noise * spectrum[:, :, None].sqrt()
         if local is not None:  # each group is brought to the noise that sigma stands for
-            around = matches.mean_of(local, self.layout.patch_size)[..., None, None].sqrt()
+            members = matches.at_centres(local, self.layout.patch_size)
+            # Matching favours quiet patches, so their mean alone would understate the reference's.
+            around = ((members[..., 0] + members.mean(-1)) / 2)[..., None, None].sqrt()
             spectra, pilot = spectra / around, None if pilot is None else pilot / around
         variance = None if self.variance is None else self.variance(matches, noisy)
         shrunk = self.shrink(spectra, noise if variance is None else noise * variance.sqrt(), pilot)

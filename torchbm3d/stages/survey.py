@@ -59,7 +59,7 @@ def sample_tiles(x: Tensor) -> Tensor:
     starts = [
         pixels[::n] for pixels, n in zip(tile_pixels(x.shape[2:], x.device), size, strict=True)
     ]
-    tiles = windows(x, size)[:, :, *torch.meshgrid(*starts, indexing="ij")]
+    tiles = windows(x, size)[(slice(None),) * 2 + torch.meshgrid(*starts, indexing="ij")]
     return tiles.flatten(2, 1 + len(size)).contiguous()
 
 

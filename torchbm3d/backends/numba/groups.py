@@ -347,10 +347,10 @@ def filter_tile(
                     _variances(c, group, window, extra, reach, offsets + c.members, spare)
                 around = 1.0
                 if varies:
-                    around = 0.0
+                    here, around = local + (channel * pixels + corner + centre), 0.0
                     for k in range(c.members):
-                        around += local[channel * pixels + corner + centre + shifts[group[k]]]
-                    around /= c.members
+                        around += here[shifts[group[k]]]
+                    around = (around / c.members + here[0]) / 2
                 own = levels + channel * stride
                 if c.learned:
                     kept = shrink_learned(c, spectra, guide, own, math.sqrt(around), extra, spare)

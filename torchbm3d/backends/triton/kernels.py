@@ -165,7 +165,8 @@ def filter_kernel(
     around = 1.0
     if VARIES:
         centre = local + (PATCH[0] // 2 * height + PATCH[1] // 2) * width + PATCH[2] // 2
-        around = tl.sum(tl.load(centre + corner, listed[:, None], 0.0)) / MEMBERS
+        share = tl.where(rank == 0, 0.5, 0.0) + 0.5 / MEMBERS
+        around = tl.sum(tl.load(centre + corner, listed[:, None], 0.0) * share[:, None])
         if not WIENER:
             around = tl.sqrt(around)
 

@@ -1,5 +1,6 @@
 """A small comparison with the stages, before "auto" trusts a kernel on a device."""
 
+import math
 import warnings
 
 import torch
@@ -21,7 +22,8 @@ def passes_self_check(step: Step, device: torch.device, filters: bool) -> bool:
             return False  # the comparison waits for the device, which a capture forbids
         try:
             with outside_modes(), torch.no_grad(), torch.autocast(device.type, enabled=False):
-                _compare(step, device, filters)
+                for uneven in (False, True):  # each has kernels of its own
+                    _compare(step, device, filters, uneven)
             _PASSED.add(key)
         except Exception as error:  # drivers and compilers fail in many ways
             _FAILED.add(device)
@@ -33,7 +35,7 @@ def passes_self_check(step: Step, device: torch.device, filters: bool) -> bool:
     return device not in _FAILED
 
 
-def _compare(step: Step, device: torch.device, filters: bool) -> None:
+def _compare(step: Step, device: torch.device, filters: bool, uneven: bool) -> None:
     layout = step.layout
     shape = step.covered(
         tuple(p + 2 * s for p, s in zip(layout.patch_size, layout.step, strict=True))
@@ -42,13 +44,17 @@ def _compare(step: Step, device: torch.device, filters: bool) -> None:
         device
     )
     sigma, grid = noisy.new_full((2, 1), 0.5), layout.full_grid(shape)
-    position, _ = launch.match(layout, pilot, sigma, grid, sigma[:, 0])
+    inputs = Inputs(noisy, pilot, pilot, sigma, sigma[:, 0])
+    if uneven:
+        ramp = torch.linspace(0, 9, 2 * math.prod(layout.window), dtype=noisy.dtype, device=device)
+        inputs = inputs._replace(local=pilot.abs() + 0.1, penalty=ramp.view(2, *layout.window))
+    arguments = pilot, sigma, grid, inputs.level, inputs.penalty
+    position, _ = launch.match(layout, *arguments)
     # A near-tie may go either way, and a coefficient may lie on the threshold.
-    agreement = (position == layout(pilot, sigma).position).all(-1).float().mean()
+    agreement = (position == layout(*arguments).position).all(-1).float().mean()
     if not agreement > 0.97:
         raise ArithmeticError(f"only {float(agreement):.0%} of the matches agree")
     if filters:
-        inputs = Inputs(noisy, pilot, pilot, sigma, sigma[:, 0])
         ours = torch.div(*launch.accumulate(step, inputs, Execution()))
         error = (ours - torch.div(*step.accumulate(inputs, Execution()))).abs().mean()
         if not error < 2e-3:
