@@ -170,6 +170,15 @@ def test_many_bands_and_a_spectrum_that_one_pixel_has():
     )
 
 
+def test_a_mask_does_not_cost_weak_components():
+    spectra = torch.linalg.qr(torch.randn(24, 8))[0]
+    parts = torch.stack([photo(64, 64)[0].roll(8 * i, 0).rot90(i) for i in range(8)])
+    x = torch.einsum("ck,khw->chw", spectra, parts * 0.5)
+    z, model = noisy(x, 0.05), BM3D(0.05, color="pca")
+    y = model(torch.nn.functional.pad(z, (0, 576)), mask=torch.arange(640) < 64)[..., :64]
+    assert (y - x).std() < 1.15 * (model(z) - x).std()
+
+
 def test_jasper():
     x = torch.tensor(np.load(data_folder("volumes") / "jasper.npz")["volume"].astype("f4"))
     z = protocol.add_gaussian(x / x.max(), 25.5, 0)

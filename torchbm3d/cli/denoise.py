@@ -113,7 +113,8 @@ def _denoise_file(source: Path, target: Path, args: Namespace, progress: bool) -
         raise ValueError(
             f"a stack goes to bm4d, which has no profile {args.profile}; add --method bm3d"
         )
-    samples = Samples(image, METHODS[method].ndim)
+    # The noise models fit one set of parameters to the channels that they get together.
+    samples = Samples(image, METHODS[method].ndim, bands=args.noise == "gaussian")
     if samples.data.shape[1] >= MANY_BANDS:
         options["color"] = "pca"
     sigma = args.sigma and samples.per_channel(args.sigma)

@@ -21,15 +21,15 @@ class Samples:
     """An image's colour samples as channels, and all its other axes as the batch.
 
     Separate channels (C) are part of the batch: each has its own structure and noise.
-    Many of them are the bands of a spectrum, and belong together.
+    With ``bands``, many of them are taken as a spectrum, and stay together.
     """
 
-    def __init__(self, image: Image, ndim: int) -> None:
+    def __init__(self, image: Image, ndim: int, bands: bool) -> None:
         pixels, axes = image.pixels, image.axes
         depth = depth_axis(image) if ndim == 3 else None
         spatial = sorted(i for i, axis in enumerate(axes) if axis in "YX" or i == depth)
         colour = [i for i, axis in enumerate(axes) if axis == "S"]
-        if not colour and "C" in axes and pixels.shape[axes.index("C")] >= MANY_BANDS:
+        if bands and not colour and "C" in axes and pixels.shape[axes.index("C")] >= MANY_BANDS:
             colour = [axes.index("C")]
         batch = [i for i in range(len(axes)) if i not in spatial + colour]
         self.batch_axes = {axes[i]: pixels.shape[i] for i in batch}

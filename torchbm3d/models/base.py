@@ -280,7 +280,7 @@ class Denoiser(nn.Module):
             noise = given
         noise = dataclasses.replace(noise, levels=noise.levels * (valid * self.strength))
         tiles = facts.tiles if self._needs_tiles(given) else None
-        arranged = arrange(self.color, noise, dtype.is_complex, tiles, facts.shape[2:])
+        arranged = arrange(self.color, noise, dtype.is_complex, tiles, facts.known, facts.shape[2:])
         if colour and facts.grey is not None and noise.to_channels is None:
             noise = description.copied(noise, facts.grey)
         return Settled(span, inputs.white_level(self.data_range, dtype, span), noise, arranged)

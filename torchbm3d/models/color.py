@@ -71,7 +71,12 @@ def is_colour(color: Color, channels: int, is_complex: bool) -> bool:
 
 
 def arrange(
-    color: Color, noise: Noise, is_complex: bool, tiles: Tensor | None, shape: Shape
+    color: Color,
+    noise: Noise,
+    is_complex: bool,
+    tiles: Tensor | None,
+    known: Tensor | None,
+    shape: Shape,
 ) -> Channels:
     """The arrangement for this noise. Without sampled tiles, all channels have one sigma."""
     sigma = noise.sigma.detach()
@@ -86,7 +91,9 @@ def arrange(
     tiles = None if tiles is None else components.in_units(without_spikes(tiles), unit)
     if color == "pca" and tiles is not None:
         pixels = independent_pixels(shape)
-        return Channels(subspace=components.signal_subspace(tiles, sigma / unit, unit, pixels))
+        return Channels(
+            subspace=components.signal_subspace(tiles, sigma / unit, unit, pixels, known)
+        )
     if not is_colour(color, sigma.shape[1] // (1 + is_complex), is_complex):
         if tiles is None:
             return Channels()

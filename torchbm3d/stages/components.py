@@ -82,10 +82,13 @@ def gathering(covariance: Tensor, sigma: Tensor) -> Tensor:
     return eye - 2 * (normal[:, None] * normal[..., None]) * related[:, None, None]
 
 
-def signal_subspace(tiles: Tensor, sigma: Tensor, unit: Tensor, pixels: float) -> Subspace:
+def signal_subspace(
+    tiles: Tensor, sigma: Tensor, unit: Tensor, pixels: float, known: Tensor | None
+) -> Subspace:
     """The principal components of channels divided by their noise. It waits for the device.
 
     The tiles and sigma (B, C) are in this ``unit``, and worth so many independent ``pixels``.
+    ``known`` is their mask.
     """
     sigma, mean = sigma.clamp_min(1e-4), tiles.flatten(3).mean(3).mean(2)
     per_channel = (*sigma.shape, *(1,) * (tiles.ndim - 2))
@@ -93,8 +96,10 @@ def signal_subspace(tiles: Tensor, sigma: Tensor, unit: Tensor, pixels: float) -
     even = ((tiles - mean.view(per_channel)) / sigma.view(per_channel)).cpu().double()
     variances, axes = torch.linalg.eigh(_second_moments(even).nan_to_num())
     axes = axes.flip(2).to(sigma.dtype).to(sigma.device)
-    # Noise alone reaches this variance (Marchenko and Pastur).
-    edge = (1 + (sigma.shape[1] / pixels) ** 0.5) ** 2
+    # Noise reaches this variance (Marchenko and Pastur); masked and constant areas have none.
+    noisy = (tiles != tiles.roll(1, -1)) if known is None else (tiles != tiles.roll(1, -1)) & known
+    share = noisy.any(1).flatten(1).cpu().double().mean(1, keepdim=True)
+    edge = (share.sqrt() + (sigma.shape[1] / pixels) ** 0.5) ** 2
     rank = (variances > 1.03 * edge).sum(1).clamp_min(min(ALWAYS_KEPT, sigma.shape[1])).tolist()
     return Subspace(Basis(axes.mT / sigma[:, None], axes * sigma[..., None]), mean * unit, rank)
 
