@@ -154,7 +154,7 @@ class Denoiser(nn.Module):
         if pilot is not None:
             self._check_pilot(pilot, x)
             pilot = pilot.reshape(shape)
-        valid = None if mask is None else inputs.check_mask(mask, x, shape)
+        valid = inputs.check_mask(mask, x, shape)
         if not shape[0]:
             return x.clone()
         y = self._run(x.reshape(shape), sigma, pilot, valid, batched=x.ndim == len(shape))
@@ -204,8 +204,8 @@ class Denoiser(nn.Module):
                 else contextlib.nullcontext()
             ) as bar:
                 call = backends.Call(self.backend, None, self.memory_budget, origin, bar)
-                y = inputs.from_real(filtering.denoise(steps, real, pilot, settled, call), x.dtype)
-            return y if mask is None else inputs.where(mask, y, x)
+                y = filtering.denoise(steps, real, pilot, settled, call)
+            return inputs.restored(y, x, mask)
 
     def _given(
         self,
@@ -279,8 +279,9 @@ class Denoiser(nn.Module):
         else:
             noise = given
         noise = dataclasses.replace(noise, levels=noise.levels * (valid * self.strength))
-        tiles = facts.tiles if self._needs_tiles(given) else None
-        arranged = arrange(self.color, noise, dtype.is_complex, tiles, facts.known, facts.shape[2:])
+        arranged = arrange(
+            self.color, noise, dtype.is_complex, facts.tiles, facts.known, facts.shape[2:]
+        )
         if colour and facts.grey is not None and noise.to_channels is None:
             noise = description.copied(noise, facts.grey)
         return Settled(span, inputs.white_level(self.data_range, dtype, span), noise, arranged)

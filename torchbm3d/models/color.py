@@ -94,31 +94,35 @@ def arrange(
         return Channels(
             subspace=components.signal_subspace(tiles, sigma / unit, unit, pixels, known)
         )
-    if not is_colour(color, sigma.shape[1] // (1 + is_complex), is_complex):
-        if tiles is None:
-            return Channels()
-        gather = color == "auto" and sigma.shape[1] < MANY_BANDS
-        return Channels(_joint(components.detail_covariance(tiles), sigma / unit, gather))
-
-    fixed = _space(sigma, "opponent" if color == "auto" else color)
-    basis = Basis(fixed[0].expand(len(sigma), 3, 3), fixed[1].expand(len(sigma), 3, 3))
-    if color != "auto" or tiles is None:
+    if is_colour(color, sigma.shape[1] // (1 + is_complex), is_complex):
+        fixed = _space(sigma, "opponent" if color == "auto" else color)
+        basis = Basis(fixed[0].expand(len(sigma), 3, 3), fixed[1].expand(len(sigma), 3, 3))
+        if color == "auto" and tiles is not None:
+            own = components.colour_basis(components.detail_covariance(tiles), sigma / unit)
+            basis = _unless_even(sigma, _as_luminance(own), basis)
         return Channels(basis, matched=1)
-    own = _as_luminance(components.colour_basis(components.detail_covariance(tiles), sigma / unit))
+    if tiles is None:
+        return Channels()
+    gather = color == "auto" and sigma.shape[1] < MANY_BANDS
+    own = _joint(components.detail_covariance(tiles), sigma / unit, gather)
+    same = torch.ones_like(sigma).diag_embed()
+    return Channels(_unless_even(sigma, own, Basis(same, same)))
+
+
+def _unless_even(sigma: Tensor, fitted: Basis, usual: Basis) -> Basis:
+    """Equal sigmas for all channels give what one sigma does."""
     even = (sigma == sigma[:, :1]).all(1)[:, None, None]
-    forward, inverse = (torch.where(even, a, b) for a, b in zip(basis, own, strict=True))
-    return Channels(Basis(forward, inverse), matched=1)
+    return Basis(*(torch.where(even, a, b) for a, b in zip(usual, fitted, strict=True)))
 
 
 def _joint(covariance: Tensor, sigma: Tensor, gather: bool) -> Basis:
-    """For channels that are matched together. With one sigma for all, it changes nothing."""
+    """For channels that are matched together."""
     weight = components.evening_out(covariance, sigma)
     axes = torch.ones_like(weight).diag_embed()
     if gather:
-        turned = components.gathering(
+        axes = components.gathering(
             covariance * weight[:, None] * weight[..., None], sigma * weight
         )
-        axes = torch.where((sigma == sigma[:, :1]).all(1)[:, None, None], axes, turned)
     return Basis(axes * weight[:, None], axes / weight[..., None])
 
 

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..stages.components import Basis, mix
+from ..stages.components import mix
 from ..stages.filling import box_mean, image_mean
+from ..stages.geometry import spread
 from ..stages.noise_network import knot_shares
 from ..stages.precision import positive
 from ..stages.spectrum import blotchiness
@@ -95,7 +96,7 @@ def from_sigma(sigma: Tensor, channels: int) -> Noise:
     """White noise, from a sigma that broadcasts to (B, channels, *spatial)."""
     if sigma.shape[2:].numel() == 1:
         return Noise(sigma.flatten(1).expand(-1, channels))
-    peak = _spread(positive(sigma.detach().flatten(2).amax(2)), sigma)
+    peak = spread(positive(sigma.detach().flatten(2).amax(2)), sigma)
     level = image_mean((sigma.detach() / peak).square(), sigma.ndim - 2).sqrt() * peak
     places = (sigma / positive(level)).square()
     return Noise(level.flatten(1).expand(-1, channels), places=places)
@@ -141,18 +142,14 @@ def local_variance(noise: Noise, x: Tensor) -> Tensor | None:
     if noise.curve is None or noise.brightness is None:
         return None
     light = x.detach()
-    if noise.to_components is not None and noise.to_channels is not None:
-        light = mix(light, brightness_weights(Basis(noise.to_components, noise.to_channels)))
-    low, high = (_spread(end, x) for end in noise.brightness.unbind(-1))
+    if noise.to_components is not None:
+        light = mix(light, brightness_weights(noise.to_components))
+    low, high = (spread(end, x) for end in noise.brightness.unbind(-1))
     light = box_mean((light - low).div_(positive(high - low)), RADIUS)
-    # One look-up in a fine table costs a third of an interpolation between the knots.
+    # One look-up in a fine table takes fewer passes over the image than interpolating.
     shares = knot_shares(torch.linspace(0, 1, STEPS + 1, dtype=x.dtype, device=x.device))
     index = light.mul_(STEPS).add_(0.5).clamp_(0, STEPS).long().clamp_(0, STEPS)
     return (noise.curve[:, :, None] * shares).sum(-1).gather(2, index.flatten(2)).view(x.shape)
-
-
-def _spread(values: Tensor, like: Tensor) -> Tensor:
-    return values.reshape(*values.shape, *(1,) * (like.ndim - 2))
 
 
 def joined(parts: list[Noise]) -> Noise:

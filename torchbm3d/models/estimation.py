@@ -10,7 +10,9 @@ from torch import Tensor
 
 from ..backends.operators import holds_no_data, opaque
 from ..stages import noise_network
+from ..stages.components import varying
 from ..stages.estimation import sample_blocks
+from ..stages.geometry import spread
 from ..stages.noise_network import FREQUENCIES, KNOTS, Guess, NoiseNetwork
 from ..stages.precision import outside_modes, positive, table
 from ..stages.spectrum import MOST_LAGS, blotchiness
@@ -30,10 +32,8 @@ def sample(x: Tensor, mask: Tensor | None, check: bool) -> tuple[Tensor, Tensor 
     """The tiles of real (B, C, *spatial) and of its mask. ``check`` warns if they miss the data."""
     tiles, known = sample_tiles(x.detach()), None if mask is None else sample_tiles(mask)
     if check and not holds_no_data(x) and tiles.numel() < x.numel():
-        varies = tiles != tiles.roll(1, -1)
-        seen = (varies if known is None else varies & known).flatten(1).any(1)
-        low, high = inputs.extremes(x)
-        if ((low < high) & ~seen).any():
+        missed = ~varying(tiles, known).flatten(1).any(1)
+        if missed.any() and torch.lt(*inputs.extremes(x[missed])).any():
             warnings.warn(
                 "the pixels that were sampled to estimate the noise are all masked or constant, so "
                 "none was found; crop to the data, or give a sigma",
@@ -147,7 +147,7 @@ def _hidden_by_camera(power: Tensor) -> Tensor:
 def measure(tiles: Tensor, known: Tensor | None, model: NoiseNetwork) -> list[Tensor]:
     """The fields of a :class:`Noise`, for tiles of one channel or of three colours."""
     tiles, channels = without_spikes(tiles), tiles.shape[1]
-    low, high = (end.view(-1, *(1,) * (tiles.ndim - 1)) for end in inputs.extremes(tiles))
+    low, high = (spread(end, tiles) for end in inputs.extremes(tiles))
     offset = torch.zeros_like(low).clamp(low, high)
     size = positive(torch.maximum(high - offset, offset - low))
     found = survey(((tiles - offset) / size).float(), known, channels == 3)
@@ -166,7 +166,7 @@ def measure(tiles: Tensor, known: Tensor | None, model: NoiseNetwork) -> list[Te
         power = power * _hidden_by_camera(power) if channels == 3 else power
         lags = noise_network.covariances(power[:, :, 0])
     variance = lags.flatten(2)[..., 0]
-    lags = lags / positive(variance).view(*variance.shape, *(1,) * (lags.ndim - 2))
+    lags = lags / spread(positive(variance), lags)
     lags.flatten(2)[..., 0] = 1
     basis = found.basis or (torch.ones_like(variance)[..., None],) * 2
     brightness = found.brightness * size.view(-1, 1, 1) + offset.view(-1, 1, 1)

@@ -12,6 +12,7 @@ from ..backends import StepNoise
 from ..backends.operators import holds_no_data
 from ..stages import components, pyramid
 from ..stages.components import mix
+from ..stages.geometry import spread
 from ..stages.step import Step
 from . import inputs
 from .color import Channels
@@ -37,7 +38,7 @@ def denoise(
         y = _normalised(steps, x, pilot, known, local_variance(noise, x), call)
     else:
         y = torch.cat([_in_subspace(steps, x, pilot, known, i, call) for i in range(len(x))])
-    silent = (sigma == 0).view(*sigma.shape, *(1,) * (x.ndim - 2))
+    silent = spread(sigma == 0, x)
     if noise.places is not None:
         silent = silent | (noise.places == 0)
     if _can_ask(y) and not silent.any():
@@ -65,13 +66,14 @@ def _in_subspace(
         basis.forward[i, None, : rank[i]], basis.inverse[i, None, :, : rank[i]]
     )
     x, noise = x[i, None], known.noise[i]
-    local, centre = local_variance(noise, x), mean[i].view(1, -1, *(1,) * (x.ndim - 2))
+    local, centre = local_variance(noise, x), spread(mean[i, None], x)
     x, pilot = x - centre, None if pilot is None else pilot[i, None] - centre
     reach = (known.span.high - known.span.low)[i, None]
     channels = Channels(basis, matched=components.MATCHED)
     own = Settled(Extremes(-reach, reach), known.white[i, None], noise, channels)
     y = _normalised(steps, x, pilot, own, local, call)
-    return y + centre + (x - y) * components.outlying(x - y, noise.sigma.detach(), local)
+    rest = x - y
+    return y + centre + rest * components.outlying(rest, noise.sigma.detach(), local)
 
 
 def _normalised(
@@ -96,8 +98,7 @@ def _normalised(
     floor = (size * scale * torch.finfo(x.dtype).eps ** 1.5).clamp_min(1e-15)[:, None]
     noise = dataclasses.replace(noise, levels=torch.maximum(noise.levels * scale[:, None], floor))
 
-    per_sample = (-1, *(1,) * (x.ndim - 1))
-    offset, scale = offset.view(per_sample), scale.view(per_sample)
+    offset, scale = spread(offset, x), spread(scale, x)
     y = _at_two_scales(
         steps,
         channels.forward((x - offset).mul_(scale)),
@@ -150,5 +151,5 @@ def _at_two_scales(
     small = StepNoise(noise.sigma * left, noise.level * left[:, 0], lags, local)
     call = call._replace(origin=origin, advance=None)
     coarse = backends.run(steps[0], pyramid.halve(noisy), small, None, call)
-    change = (coarse - pyramid.halve(y)) * share.view(*share.shape, *(1,) * len(shape))
+    change = (coarse - pyramid.halve(y)) * spread(share, y)
     return y + pyramid.double(change, shape)

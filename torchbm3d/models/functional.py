@@ -117,7 +117,7 @@ def estimate_noise(
     shape = _batched_shape(x, spatial_dims)
     if not shape[0]:
         raise ValueError(f"expected at least one sample, got {tuple(x.shape)}")
-    valid = None if mask is None else inputs.check_mask(mask, x, shape)
+    valid = inputs.check_mask(mask, x, shape)
     with inputs.exact(x):
         real = inputs.filled(x.detach().reshape(shape), valid)
         inputs.require_finite(real.new_zeros(()), inputs.extremes(real).peak[None])

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..backends.operators import opaque
 from ..stages.estimation import NoiseEstimator, sample_blocks
 from ..stages.filling import fill_gaps
+from ..stages.geometry import spread
 from ..stages.precision import outside_modes
 
 Sigma = float | Tensor | np.ndarray | Sequence[float]
@@ -149,18 +150,19 @@ def in_data_units(
     sigma: Tensor, units: str, dtype: torch.dtype, span: Extremes, data_range: float | None
 ) -> Tensor:
     """Apply the rule for sigma's units to (B, ...)."""
-    per_sample = (-1, *(1,) * (sigma.ndim - 1))
     if units == "8bit":
-        return sigma * white_level(data_range, dtype, span).view(per_sample) / 255
+        return sigma * spread(white_level(data_range, dtype, span), sigma) / 255
     if units == "data" or is_integer(dtype):
         return sigma
     # A sigma above 1 and above every value would erase the image, so it must be in 8-bit levels.
     levels = sigma.flatten(1).amax(1) > span.peak.clamp_min(1)
-    return torch.where(levels.view(per_sample), sigma / 255, sigma)
+    return torch.where(spread(levels, sigma), sigma / 255, sigma)
 
 
-def check_mask(mask: Mask, x: Tensor, shape: Sequence[int]) -> Tensor:
-    """The mask for ``x``, as its batched ``shape``."""
+def check_mask(mask: Mask | None, x: Tensor, shape: Sequence[int]) -> Tensor | None:
+    """The mask for ``x``, if there is one, as its batched ``shape``."""
+    if mask is None:
+        return None
     if isinstance(mask, np.ndarray):
         mask = torch.tensor(np.ascontiguousarray(mask))
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
@@ -182,12 +184,16 @@ def for_parts(values: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.stack([values, values], 2).flatten(1, 2) if dtype.is_complex else values
 
 
-def where(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """``torch.where``, which lacks the wider unsigned types."""
+def restored(y: Tensor, x: Tensor, mask: Tensor | None) -> Tensor:
+    """Undo :func:`filled`: ``y`` in the type of ``x``, with the masked pixels as they were."""
+    y = from_real(y, x.dtype)
+    if mask is None:
+        return y
+    # Few operations are promised for the wider unsigned types, and choosing needs only the bits.
     signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
-    if a.dtype not in signed:
-        return torch.where(mask, a, b)
-    return torch.where(mask, a.view(signed[a.dtype]), b.view(signed[a.dtype])).view(a.dtype)
+    if x.dtype not in signed:
+        return torch.where(mask, y, x)
+    return torch.where(mask, y.view(signed[x.dtype]), x.view(signed[x.dtype])).view(x.dtype)
 
 
 def exact(x: Tensor) -> contextlib.AbstractContextManager[object]:
@@ -248,7 +254,7 @@ def estimate_blocks(blocks: Tensor) -> Tensor:
     """(B,) the noise in sampled blocks (B, N, *block), at any scale."""
     scale = power_of_two_scale(extremes(blocks).peak)
     estimator = noise_estimator(tuple(blocks.shape[2:]), blocks.device)
-    sigma: Tensor = estimator(blocks * scale.view(-1, *(1,) * (blocks.ndim - 1)))
+    sigma: Tensor = estimator(blocks * spread(scale, blocks))
     return sigma / scale
 
 

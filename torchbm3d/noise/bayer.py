@@ -79,6 +79,5 @@ class Bayer(Wrapper):
         return x.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).permute(0, 2, 4, 1, 3).flatten(1, 2)
 
     def _masked(self, x: Tensor, mask: Mask | None) -> dict[str, Tensor]:
-        if mask is None:
-            return {}
-        return {"mask": self.planes(inputs.check_mask(mask, x, x.shape).byte()).bool()}
+        valid = inputs.check_mask(mask, x, x.shape)
+        return {} if valid is None else {"mask": self.planes(valid.byte()).bool()}

@@ -96,7 +96,7 @@ class PoissonGaussian(Wrapper):
             return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones)
         blocks = sample_blocks(inputs.saturate(x.detach(), valid)) - self.offset
         scale = inputs.extremes(blocks).peak.clamp_min(1e-30)
-        with torch.autocast(x.device.type, enabled=False):
+        with inputs.exact(x):
             gain, floor = _fit_line(
                 blocks / self._spread(scale), None if self.gain is None else self.gain / scale
             )

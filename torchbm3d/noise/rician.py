@@ -20,24 +20,24 @@ REACH, ENTRIES = 16.0, 1025
 RAYLEIGH_STD = (2 - np.pi / 2) ** 0.5
 
 
-def _expectations(*functions: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
-    """Signals, in sigma, and the mean of each function of their magnitude, by quadrature."""
+def _expectation(function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Signals, in sigma, and the mean of a function of their magnitude, by quadrature."""
     signal, z = np.linspace(0, REACH + 1, 400)[:, None], np.linspace(0, REACH + 9, 2500)
     density = z * np.exp(-(z**2 + signal**2) / 2) * np.i0(z * signal)
-    return [signal[:, 0], *(density @ f(z) / density.sum(1) for f in functions)]
+    return signal[:, 0], density @ function(z) / density.sum(1)
 
 
 @functools.cache
 def _excess() -> np.ndarray:
     """``m² - signal²`` as a function of m, the mean of the stabilised magnitude."""
-    signal, mean = _expectations(lambda z: np.sqrt(np.maximum(z**2 - SHIFT, 0)))
+    signal, mean = _expectation(lambda z: np.sqrt(np.maximum(z**2 - SHIFT, 0)))
     return np.interp(np.linspace(0, REACH, ENTRIES), mean, mean**2 - signal**2)
 
 
 @table
 def _deviation() -> np.ndarray:
     """The magnitude's standard deviation as a function of its mean."""
-    signal, mean = _expectations(lambda z: z)
+    signal, mean = _expectation(lambda z: z)
     return np.interp(np.linspace(0, REACH, ENTRIES), mean, np.sqrt(signal**2 + 2 - mean**2))
 
 
@@ -66,7 +66,7 @@ class Rician(Wrapper):
         real, valid = self._batched(x, mask)
         given = self._given_sigma(sigma, x, real)
         if given is None:
-            given = self._spread(self.estimate_sigma(real, mask=valid))
+            given = self._spread(self._estimate(real, valid))
         noise = self._level(given)
         unit = torch.maximum(noise, self._spread(inputs.extremes(real).peak) * 1e-9).clamp_min(
             1e-30
@@ -80,7 +80,9 @@ class Rician(Wrapper):
 
     def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B,) from the parts of ``x`` that hold signal, or else from its background."""
-        real, valid = self._batched(x, mask)
+        return self._estimate(*self._batched(x, mask))
+
+    def _estimate(self, real: Tensor, valid: Tensor | None) -> Tensor:
         blocks = sample_blocks(real.detach() if valid is None else real.detach() * valid)
         # What it is if the flattest blocks are background, and more than it is otherwise.
         sigma = ceiling = inputs.estimate_blocks(blocks) / RAYLEIGH_STD

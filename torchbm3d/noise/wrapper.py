@@ -25,7 +25,7 @@ class Wrapper(nn.Module):
         if x.is_complex():
             raise TypeError(f"{type(self).__name__} takes real data; complex data needs no wrapper")
         shape = inputs.batched_shape(x.shape, self.ndim)
-        valid = None if mask is None else inputs.check_mask(mask, x, shape)
+        valid = inputs.check_mask(mask, x, shape)
         real = inputs.filled(x.reshape(shape), valid)
         if getattr(self.denoiser, "check_finite", True):
             real = real * inputs.require_finite(
@@ -35,8 +35,7 @@ class Wrapper(nn.Module):
 
     def _restored(self, y: Tensor, x: Tensor, valid: Tensor | None) -> Tensor:
         """Undo :meth:`_batched`."""
-        y = inputs.from_real(y, x.dtype)
-        return (y if valid is None else inputs.where(valid, y, x.reshape(y.shape))).reshape(x.shape)
+        return inputs.restored(y, x.reshape(y.shape), valid).reshape(x.shape)
 
     def _given_sigma(
         self, sigma: Sigma | Noise | None, x: Tensor, real: Tensor

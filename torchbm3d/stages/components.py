@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .geometry import spread
 from .precision import matmul, positive, table
 
 # Groups are found on this many principal components.
@@ -43,7 +44,13 @@ def mix(x: Tensor, matrix: Tensor) -> Tensor:
 
 def in_units(tiles: Tensor, unit: Tensor) -> Tensor:
     """Tiles (B, C, N, *tile) over a unit (B, 1), but never so large that a square overflows."""
-    return (tiles / unit.view(-1, *(1,) * (tiles.ndim - 1))).clamp(-1e12, 1e12)
+    return (tiles / spread(unit, tiles)).clamp(-1e12, 1e12)
+
+
+def varying(tiles: Tensor, known: Tensor | None) -> Tensor:
+    """The pixels that can hold noise: not masked, and not equal to their neighbour."""
+    differs = tiles != tiles.roll(1, -1)
+    return differs if known is None else differs & known
 
 
 def _second_moments(tiles: Tensor) -> Tensor:
@@ -64,8 +71,7 @@ def evening_out(covariance: Tensor, sigma: Tensor) -> Tensor:
     A channel's detail counts a little as noise, or one without noise would decide alone.
     """
     variance = sigma.square() + 0.02 * covariance.diagonal(dim1=1, dim2=2) + 1e-10
-    weight = (variance.amax(1, True) / variance).sqrt()
-    return torch.where((sigma == sigma[:, :1]).all(1, True), 1, weight)
+    return (variance.amax(1, True) / variance).sqrt()
 
 
 def gathering(covariance: Tensor, sigma: Tensor) -> Tensor:
@@ -91,14 +97,12 @@ def signal_subspace(
     ``known`` is their mask.
     """
     sigma, mean = sigma.clamp_min(1e-4), tiles.flatten(3).mean(3).mean(2)
-    per_channel = (*sigma.shape, *(1,) * (tiles.ndim - 2))
     # The strongest component can hold a billion times the noise, which float32 would swamp.
-    even = ((tiles - mean.view(per_channel)) / sigma.view(per_channel)).cpu().double()
+    even = ((tiles - spread(mean, tiles)) / spread(sigma, tiles)).cpu().double()
     variances, axes = torch.linalg.eigh(_second_moments(even).nan_to_num())
     axes = axes.flip(2).to(sigma.dtype).to(sigma.device)
     # Noise reaches this variance (Marchenko and Pastur); masked and constant areas have none.
-    noisy = (tiles != tiles.roll(1, -1)) if known is None else (tiles != tiles.roll(1, -1)) & known
-    share = noisy.any(1).flatten(1).cpu().double().mean(1, keepdim=True)
+    share = varying(tiles, known).any(1).flatten(1).cpu().double().mean(1, keepdim=True)
     edge = (share.sqrt() + (sigma.shape[1] / pixels) ** 0.5) ** 2
     rank = (variances > 1.03 * edge).sum(1).clamp_min(min(ALWAYS_KEPT, sigma.shape[1])).tolist()
     return Subspace(Basis(axes.mT / sigma[:, None], axes * sigma[..., None]), mean * unit, rank)
@@ -109,8 +113,8 @@ def outlying(rest: Tensor, sigma: Tensor, local: Tensor | None) -> Tensor:
 
     A spectrum that few pixels have is lost with the weak components, but stands out from noise.
     """
-    channels, sigma = rest.shape[1], sigma.view(*sigma.shape, *(1,) * (rest.ndim - 2))
-    energy = (rest.detach() / positive(sigma)).square()
+    channels = rest.shape[1]
+    energy = (rest.detach() / spread(positive(sigma), rest)).square()
     energy = (energy if local is None else energy / local.detach().clamp_min(1e-7)).sum(1, True)
     return torch.where(energy > channels + 5 * (2 * channels) ** 0.5 + 10, 1 - channels / energy, 0)
 

@@ -93,6 +93,11 @@ def last_axes(slices: Iterable[slice]) -> Index:
     return (..., *slices)
 
 
+def spread(values: Tensor, like: Tensor) -> Tensor:
+    """Values for the first axes of ``like``, such as (B,) or (B, C), to broadcast over the rest."""
+    return values.reshape(*values.shape, *(1,) * (like.ndim - values.ndim))
+
+
 def positions(shape: Sequence[int], patch_size: Shape) -> Shape:
     """How many places a patch can take along each axis."""
     return tuple(n - p + 1 for n, p in zip(shape, patch_size, strict=True))

@@ -18,6 +18,7 @@ from .geometry import (
     last_axes,
     per_axis,
     positions,
+    spread,
     windows,
 )
 from .precision import Constant, Stage, matmul
@@ -39,8 +40,8 @@ def moments(x: Tensor, patch_size: Shape) -> Moments:
     for axis, size in enumerate(patch_size, 2):
         parts = mean.unfold(axis, size, 1).movedim(-1, 0).contiguous()
         mean = parts.mean(0)
-        spread = (parts - mean).square().sum(0) * count
-        energy = spread if energy is None else spread + energy.unfold(axis, size, 1).sum(-1)
+        scatter = (parts - mean).square().sum(0) * count
+        energy = scatter if energy is None else scatter + energy.unfold(axis, size, 1).sum(-1)
         count *= size
     assert energy is not None
     return Moments(mean, energy)
@@ -185,7 +186,7 @@ class FFTMatcher(Stage):
         distance = self.distances(guide, sigma, grid)  # (B, *grid, *window)
         # Asking whether any sample needs the prefilter would stall an accelerator.
         if self.prefilter is not None and (not guide.is_cpu or (level > STRONG_NOISE).any()):
-            strong = _per_sample(level > STRONG_NOISE, distance)
+            strong = spread(level > STRONG_NOISE, distance)
             distance = torch.where(
                 strong, self._prefiltered_distances(guide, sigma, grid), distance
             )
@@ -217,7 +218,7 @@ class FFTMatcher(Stage):
         if self.penalty is None:
             return given
         own = self.penalty.like(sigma)[None]
-        own = own * _per_sample(sigma.square().sum(1), own)
+        own = own * spread(sigma.square().sum(1), own)
         return own if given is None else own + given
 
     def cutoff(self, level: Tensor, channels: int) -> Tensor | None:
@@ -233,7 +234,7 @@ class FFTMatcher(Stage):
         assert self.prefilter is not None
         patches = windows(guide, self.patch_size).flatten(guide.ndim)
         spectra = matmul(patches.contiguous(), self.analysis.like(guide))
-        spectra = spectra * (spectra.abs() > self.prefilter * _per_sample(sigma, spectra))
+        spectra = spectra * (spectra.abs() > self.prefilter * spread(sigma, spectra))
         return matmul(spectra, self.synthesis.like(guide)).real.movedim(-1, 2).flatten(1, 2)
 
     def _prefiltered_distances(self, guide: Tensor, sigma: Tensor, grid: Grid) -> Tensor:
@@ -329,15 +330,11 @@ class AngularMatcher(FFTMatcher):
     def distances(self, guide: Tensor, sigma: Tensor, grid: Grid) -> Tensor:
         stats = moments(guide, self.patch_size)
         flat = self.flatness(sigma)
-        scale = (stats.energy.sum(1, keepdim=True) + _per_sample(flat, guide)).rsqrt()
+        scale = (stats.energy.sum(1, keepdim=True) + spread(flat, guide)).rsqrt()
         products = self._correlate(guide, stats.mean, grid)
-        cosine = (products + _per_sample(flat, products)) * self._at(scale, grid)
+        cosine = (products + spread(flat, products)) * self._at(scale, grid)
         one = self._around(torch.ones_like(scale), grid, fill=math.inf)
         return (one - cosine * self._around(scale, grid))[:, 0]
-
-
-def _per_sample(values: Tensor, like: Tensor) -> Tensor:
-    return values.reshape(*values.shape, *(1,) * (like.ndim - values.ndim))
 
 
 def _sum_channels(x: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .geometry import Shape, mirror
+from .geometry import Shape, mirror, spread
 from .precision import table
 from .spectrum import FLOOR, along_axes, blotchiness, response
 
@@ -59,7 +59,7 @@ def halve_lags(lags: Tensor, shape: Shape) -> tuple[Tensor, Tensor]:
     matrices = [_halving(lags, lags.shape[a], a in axes(shape)) for a in range(-len(shape), 0)]
     small = along_axes(lags, matrices)
     variance = small.flatten(2)[..., 0].clamp_min(FLOOR)
-    return small / variance.view(*variance.shape, *(1,) * len(shape)), variance.sqrt()
+    return small / spread(variance, small), variance.sqrt()
 
 
 def coarse_share(lags: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from .aggregation import Aggregator
 from .correlation import CoefficientVariance, matching_penalty
 from .extraction import PatchExtractor
-from .geometry import Grid, Index, Matches, Shape, last_axes, mirror, tile_shape, tiles
+from .geometry import Grid, Index, Matches, Shape, last_axes, mirror, spread, tile_shape, tiles
 from .matching import FFTMatcher
 from .precision import Stage
 from .spectrum import coefficient_variances, group_variances, two_sided
@@ -224,8 +224,9 @@ class Step(Stage):
         if type(self.matcher) is not FFTMatcher:
             return None
         layout = self.layout
-        variance = sigma.detach().square().view(*sigma.shape, *(1,) * len(layout.window))
-        near = (two_sided(lags, layout.search_radius) * variance).sum(1)
+        near = (two_sided(lags, layout.search_radius) * spread(sigma.detach().square(), lags)).sum(
+            1
+        )
         near = near[last_axes([slice(n) for n in layout.window])]
         return matching_penalty(near, layout.patch_size)
 

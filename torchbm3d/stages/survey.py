@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .bases import basis, separable
 from .components import Basis, colour_basis, detail_covariance, mix
-from .geometry import Shape, windows
+from .geometry import Shape, spread, windows
 from .precision import matmul, table
 
 TILE, DEPTH, BLOCK = 32, 4, 8
@@ -74,8 +74,8 @@ def without_spikes(tiles: Tensor) -> Tensor:
     high, low = (
         some.topk(1 + some.shape[2] // 300, largest=top)[0][..., -1] for top in (True, False)
     )
-    shape, margin = (*low.shape, *(1,) * (tiles.ndim - 2)), 3 * (high - low)
-    return tiles.clamp((low - margin).view(shape), (high + margin).view(shape))
+    margin = 3 * (high - low)
+    return tiles.clamp(spread(low - margin, tiles), spread(high + margin, tiles))
 
 
 class Blocks(NamedTuple):
@@ -130,9 +130,9 @@ def as_planes(tiles: Tensor) -> Tensor:
     return bands.unflatten(4, tiles.shape[4:]).movedim(3, 1).flatten(0, 2)
 
 
-def brightness_weights(basis: Basis) -> Tensor:
+def brightness_weights(to_components: Tensor) -> Tensor:
     """(B, K, C): a component's noise follows the brightness of the channels that it comes from."""
-    squares = basis.forward.square()
+    squares = to_components.square()
     return squares / squares.sum(-1, keepdim=True)
 
 
@@ -154,11 +154,11 @@ def survey(tiles: Tensor, known: Tensor | None, colour: bool) -> Survey:
     colours = None
     if colour:
         colours = colour_basis(detail_covariance(tiles), _roughness(tiles))
-        tiles, weights = mix(tiles, colours.forward), brightness_weights(colours)
+        tiles, weights = mix(tiles, colours.forward), brightness_weights(colours.forward)
         light, ties, share = (mix(values, weights) for values in (light, ties, share))
     low, high = light.amin((2, 3, 4), True), light.amax((2, 3, 4), True)
     light = (light - low) / (high - low).clamp_min(1e-30)
-    maps = torch.stack([light, ties, share.expand_as(light)])
+    maps = torch.stack([light, ties, share])
     maps = maps[:, :, None].expand(-1, -1, depth, *light.shape[1:]).flatten(1, 3)
 
     planes, found = as_planes(tiles), []
