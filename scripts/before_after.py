@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 from skimage import data
 
 from torchbm3d import BM3D
-from torchbm3d.io.protocol import score
+from torchbm3d.evaluation.protocol import score
 
 
 def main() -> None:

@@ -16,9 +16,9 @@ from common import installed, reference, timed
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
 from torchbm3d.baselines import DnCNN
-from torchbm3d.cli import measuring
-from torchbm3d.cli.measuring import header, row
-from torchbm3d.io.protocol import add_gaussian, load_clean, score
+from torchbm3d.evaluation import measuring
+from torchbm3d.evaluation.measuring import header, row
+from torchbm3d.evaluation.protocol import add_gaussian, load_clean, score
 from torchbm3d.solvers import Blur, pnp_admm
 
 SIGMA = 25 / 255

@@ -2,13 +2,12 @@
 
 import importlib.util
 import statistics
-import time
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
-from torchbm3d.io import protocol
+from torchbm3d.evaluation import measuring, protocol
 from torchbm3d.solvers import Blur
 
 VOLUMES = [
@@ -49,14 +48,11 @@ def timed(function, *arguments, warm_up: bool = True) -> tuple[torch.Tensor, flo
     """The result, and the median of five runs after a warm-up; one run if it takes over 30 s."""
     seconds = []
     for _ in tqdm(range(5 + warm_up), leave=False, disable=None):
-        start = time.perf_counter()
-        result = function(*arguments)
-        if result.is_cuda:
-            torch.cuda.synchronize()
-        seconds.append(time.perf_counter() - start)
+        result, taken = measuring.timed(function, *arguments)
+        seconds.append(taken)
         if seconds[-1] > 30 and len(seconds) > warm_up:
             break
-    return result.cpu(), statistics.median(seconds[warm_up:])
+    return result, statistics.median(seconds[warm_up:])
 
 
 def installed(name: str) -> bool:

@@ -10,6 +10,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from torchbm3d import BM3D, BM4D
+from torchbm3d.backends import specs
 from torchbm3d.backends.triton import kernels, launch
 
 
@@ -40,9 +41,10 @@ def main() -> None:
     print("|---" * 7 + "|")
     for model in (BM3D(), BM4D()):
         for number, step in enumerate(model.steps, 1):
+            spec = specs.filtering_of(step, specs.search_of(step.matcher))
             for name, kernel, constants in (
-                ("match", kernels.match_kernel, launch.match_constants(step.matcher, uneven)),
-                ("filter", kernels.filter_kernel, launch.filter_constants(step, uneven)),
+                ("match", kernels.match_kernel, launch.match_constants(spec.search, uneven)),
+                ("filter", kernels.filter_kernel, launch.filter_constants(spec, uneven)),
             ):
                 for architecture in (80, 90):
                     figures = resources(kernel, dict(constants), architecture)

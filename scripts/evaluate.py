@@ -11,10 +11,10 @@ from skimage.restoration import estimate_sigma as their_estimate
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, estimate_sigma
 from torchbm3d.baselines import DnCNN
-from torchbm3d.cli import measuring
-from torchbm3d.cli.measuring import header, row
-from torchbm3d.cli.methods import Noise, build
-from torchbm3d.io.protocol import add_gaussian, image_files, load_clean, load_pair, score
+from torchbm3d.evaluation import measuring
+from torchbm3d.evaluation.measuring import header, row
+from torchbm3d.evaluation.methods import Corruption, build
+from torchbm3d.evaluation.protocol import add_gaussian, image_files, load_clean, load_pair, score
 from torchbm3d.noise import PoissonGaussian, Rician
 from torchbm3d.solvers import Blur, MaskedFourier, pnp_admm, red
 
@@ -141,7 +141,7 @@ def noise(args) -> None:
 
     names = ("median", "l1-tv", "impulse")
     header("Salt and pepper", *names)
-    for kind in (Noise("salt-pepper", amount) for amount in (0.02, 0.1, 0.5)):
+    for kind in (Corruption("salt-pepper", amount) for amount in (0.02, 0.1, 0.5)):
         row(
             kind.level,
             *(

@@ -10,7 +10,7 @@ import torch
 from skimage import data
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
-from torchbm3d.io.protocol import score
+from torchbm3d.evaluation.protocol import score
 
 MODELS = [BM3D, GBM3D, GaussianThresholdBM3D, BM4D]
 PROFILES = [(model, name) for model in MODELS for name in model.profiles]

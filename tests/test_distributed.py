@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster, futures_of
 from support import blotchy, noisy, photo
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, estimate_noise
-from torchbm3d.distributed import denoise_blocks
+from torchbm3d.distributed import denoise_blocks, first_pass
 
 
 def check(model, z, chunks, scheduler="threads"):
@@ -61,6 +61,13 @@ def test_real_noise_maps_and_many_bands():
     check(BM3D(torch.linspace(0.02, 0.2, 330).expand(40, 330)), noisy(x), (3, 40, 111))
     check(BM3D(25), noisy(x[:1]).expand(3, -1, -1), (3, 40, 111))
     check(BM3D(25, color="pca"), noisy(x.repeat(3, 1, 1)), (9, 40, 111))
+
+
+def test_a_sample_that_misses_the_data_warns():
+    z = np.zeros((1500, 1500), np.float32)
+    z[40:50, 40:50] = np.random.default_rng(0).random((10, 10))
+    with pytest.warns(UserWarning, match="sampled"):
+        first_pass(da.from_array(z[None, None], 500), BM3D()).compute()
 
 
 def test_bad_input():

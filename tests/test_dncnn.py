@@ -4,7 +4,7 @@ from support import data_folder, gain
 from torch import nn
 
 from torchbm3d.baselines import DnCNN
-from torchbm3d.io import protocol
+from torchbm3d.evaluation import protocol
 
 
 def network(channels, bias, norm):

@@ -4,7 +4,7 @@ from skimage import metrics as oracle
 from support import data_folder, noisy, photo
 
 from torchbm3d import metrics
-from torchbm3d.io.protocol import load_clean
+from torchbm3d.evaluation.protocol import load_clean
 
 
 @pytest.mark.parametrize("shape", [(30, 41), (9, 12, 14)])

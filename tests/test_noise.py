@@ -4,7 +4,7 @@ from support import gain, noisy, photo
 
 from torchbm3d import BM3D, BM4D
 from torchbm3d.baselines import classical
-from torchbm3d.io.protocol import add_impulses
+from torchbm3d.evaluation.protocol import add_impulses
 from torchbm3d.noise import Bayer, Impulse, PoissonGaussian, Rician, Speckle
 
 

@@ -10,7 +10,7 @@ from support import data_folder, gain, noisy, photo
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torchbm3d import BM3D
-from torchbm3d.io import protocol
+from torchbm3d.evaluation import protocol
 from torchbm3d.solvers import Blur, Downsample, Inpainting, MaskedFourier, pnp_admm, red
 
 SOLVERS = pytest.mark.parametrize(

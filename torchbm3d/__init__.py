@@ -1,6 +1,7 @@
 """The BM3D family of denoisers as PyTorch modules."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -34,3 +35,7 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, *_SUBMODULES]
+
+
+if sys.modules.get("torch"):  # then it costs little, and an exported program finds its operators
+    importlib.import_module(".noise", __name__)

@@ -1,19 +1,20 @@
 """Denoising block by block, for arrays that do not fit in memory. Needs the "distributed" extra."""
 
 import copy
-import dataclasses
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .models import Denoiser, Noise, estimation, inputs
-from .models.base import Facts
+from .backends.tiling import reach
+from .models import Denoiser, Noise, inputs
 from .models.description import RADIUS
-from .models.filtering import Settled
+from .models.estimation import Facts
 from .models.functional import from_numpy
+from .models.known import Known, fitted, needs_tiles, settle, told
 from .stages import pyramid
 from .stages.geometry import Shape, last_axes
 from .stages.survey import as_tiles, tile_pixels, tile_size
@@ -42,7 +43,7 @@ def halo(model: Denoiser) -> Shape:
 def _may_halve(model: Denoiser) -> bool:
     if isinstance(model.sigma, Noise):
         return _halves(model.sigma)
-    return model.sigma is None or hasattr(model, "lags")
+    return model.sigma is None or model.lags is not None
 
 
 def _halves(noise: Noise) -> bool:
@@ -51,13 +52,12 @@ def _halves(noise: Noise) -> bool:
 
 def _reach(model: Denoiser, halves: bool) -> Shape:
     steps = list(model.steps)[: None if model.wiener else 1]
-    reach = [sum(each) for each in zip(*(step.reach for step in steps), strict=True)]
+    far = [sum(each) for each in zip(*map(reach, steps), strict=True)]
     if halves:
-        pairs = zip(reach, steps[0].reach, strict=True)
-        reach = [max(whole, 2 * first) + pyramid.REACH for whole, first in pairs]
+        far = [max(n, 2 * m) + pyramid.REACH for n, m in zip(far, reach(steps[0]), strict=True)]
     sigma = model.sigma
     even = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.numel() == 1)
-    return tuple(n + RADIUS * (not even) for n in reach)
+    return tuple(n + RADIUS * (not even) for n in far)
 
 
 def denoise_blocks(array: Any, model: Denoiser) -> da.Array:
@@ -85,91 +85,67 @@ def denoise_blocks(array: Any, model: Denoiser) -> da.Array:
             f"{array.shape} would be {array.shape[0]} channels, all held in every block; pass "
             "array[:, None] for a stack of slices, or array[None] if they are channels"
         )
-    x, model = array[(None,) * added], copy.deepcopy(model)
-    model.progress = False
-    worker_model = dask.delayed(model, traverse=False)
-    settled = _first_pass(x, model, worker_model, batched=not added)
+    x, model = array[(None,) * added], copy.deepcopy(model)  # later changes to it do not count
+    known = first_pass(x, model, batched=not added)
+    # Reading the chunks again after the first pass spares the workers from holding them all.
+    result = second_pass(bind(x, known), model, known)
+    restored: da.Array = result[(0,) * added].rechunk(array.chunks)
+    return restored
 
+
+def first_pass(x: da.Array, model: Denoiser, batched: bool = True) -> da.Array:
+    """One settled :class:`Known` for each chunk of samples of (B, C, *spatial), as objects."""
+    parts, axes = (x.real, x.imag) if x.dtype.kind == "c" else (x,), tuple(range(1, x.ndim))
+    bounds = [bound(axes, keepdims=True) for part in parts for bound in (part.min, part.max)]
+    empty = from_numpy(np.empty((0, 1), x.dtype))
+    like = inputs.to_real(empty).to(next(model.buffers()).device)
+    with torch.no_grad():
+        known = fitted(told(model), x.shape, empty.dtype, like, batched)
+    lattice = None
+    if needs_tiles(known):  # the pixels that a direct call would sample
+        lattice = x
+        for axis, pixels in enumerate(tile_pixels(x.shape[2:]), 2):
+            lattice = da.take(lattice, pixels.numpy(), axis)
+        lattice = lattice.rechunk(dict.fromkeys(axes, -1))
+    settled: da.Array = da.map_blocks(
+        _settle,
+        da.concatenate(bounds, 1).rechunk({1: -1}),
+        (x[:, 1:] == x[:, :1]).all(axes, keepdims=True) if x.shape[1] == 3 else None,
+        lattice,
+        start=dask.delayed((known, empty.dtype, like.device), traverse=False),
+        shape=x.shape,
+        edges=np.cumsum((0, *x.chunks[0])).tolist(),
+        chunks=(1,) * x.ndim,
+        meta=np.empty((0,) * x.ndim, object),
+    )
+    return settled
+
+
+def second_pass(x: da.Array, model: Denoiser, known: da.Array) -> da.Array:
+    """The estimate, from what :func:`first_pass` found."""
     # A block's references must fall on those of the whole array, in every step.
     period = [
         math.lcm(*steps) * (1 + _may_halve(model))
         for steps in zip(*(step.layout.step for step in model.steps), strict=True)
     ]
     chunks, depth = [x.chunks[0], (x.shape[1],)], {0: 0, 1: 0}
-    for axis, (reach, grid) in enumerate(zip(halo(model), period, strict=True), 2):
-        needed = reach + grid - 1
+    for axis, (far, grid) in enumerate(zip(halo(model), period, strict=True), 2):
+        needed = far + grid - 1
         chunks.append(ensure_minimum_chunksize(min(needed, x.shape[axis]), x.chunks[axis]))
         depth[axis] = needed if len(chunks[-1]) > 1 else 0
-    # Reading the chunks again after the first pass spares the workers from holding them all.
-    blocks = overlap(
-        bind(x, settled).rechunk(tuple(chunks)), depth, boundary="none", allow_rechunk=False
-    )
-    result = da.map_blocks(
+    result: da.Array = da.map_blocks(
         _denoise_block,
-        blocks,
-        settled,
-        model=worker_model,
+        overlap(x.rechunk(tuple(chunks)), depth, boundary="none", allow_rechunk=False),
+        known,
+        model=dask.delayed(model, traverse=False),
         edges=[np.cumsum((0, *c)).tolist() for c in chunks[2:]],
         depth=list(depth.values())[2:],
         period=period,
         chunks=tuple(chunks),
-        dtype=array.dtype,
-        meta=np.empty((0,) * x.ndim, array.dtype),
+        dtype=x.dtype,
+        meta=np.empty((0,) * x.ndim, x.dtype),
     )
-    restored: da.Array = result[(0,) * added].rechunk(array.chunks)
-    return restored
-
-
-def estimate_blockwise(x: da.Array) -> list[Noise]:
-    """What ``estimate_noise`` gives for each chunk of samples of (B, C, *spatial)."""
-    size, colour = tile_size(x.shape[2:]), x.shape[1] == 3 and x.dtype.kind != "c"
-    found = _lattice(x).map_blocks(
-        lambda lattice: _boxed(estimation.estimate(_tiles(lattice, size), None, colour), x.ndim),
-        chunks=(1,) * x.ndim,
-        meta=np.empty((0,) * x.ndim, object),
-    )
-    return list(found.compute().flat)
-
-
-def _lattice(x: da.Array) -> da.Array:
-    """The pixels that a direct call would sample, in one chunk for each chunk of samples."""
-    for axis, pixels in enumerate(tile_pixels(x.shape[2:]), 2):
-        x = da.take(x, pixels.numpy(), axis)
-    whole: da.Array = x.rechunk(dict.fromkeys(range(1, x.ndim), -1))
-    return whole
-
-
-def _tiles(lattice: np.ndarray, size: Shape) -> Tensor:
-    return as_tiles(inputs.to_real(from_numpy(np.asarray(lattice))), size)
-
-
-def _boxed(value: object, ndim: int) -> np.ndarray:
-    box = np.empty((1,) * ndim, object)
-    box[(0,) * ndim] = value
-    return box
-
-
-def _first_pass(x: da.Array, model: Denoiser, worker_model: Any, batched: bool) -> da.Array:
-    """One :class:`Settled` for each chunk of samples, as an array of objects."""
-    parts, axes = (x.real, x.imag) if x.dtype.kind == "c" else (x,), tuple(range(1, x.ndim))
-    bounds = [bound(axes, keepdims=True) for part in parts for bound in (part.min, part.max)]
-    # A misshapen sigma should not wait for the first pass to be found.
-    empty = from_numpy(np.empty((0, 1), x.dtype))
-    given = model._given(None, x.shape, empty.dtype, inputs.to_real(empty), batched)
-    settled: da.Array = da.map_blocks(
-        _settle,
-        da.concatenate(bounds, 1).rechunk({1: -1}),
-        (x[:, 1:] == x[:, :1]).all(axes, keepdims=True) if x.shape[1] == 3 else None,
-        _lattice(x) if model._needs_tiles(given) else None,
-        model=worker_model,
-        shape=x.shape,
-        kind=empty.dtype,
-        batched=batched,
-        edges=np.cumsum((0, *x.chunks[0])).tolist(),
-        chunks=(1,) * x.ndim,
-        meta=np.empty((0,) * x.ndim, object),
-    )
-    return settled
+    return result
 
 
 @torch.no_grad()
@@ -178,30 +154,30 @@ def _settle(
     grey: np.ndarray | None,
     lattice: np.ndarray | None,
     *,
-    model: Denoiser,
+    start: tuple[Any, torch.dtype, torch.device],
     shape: Shape,
-    kind: torch.dtype,
-    batched: bool,
     edges: list[int],
     block_id: Shape = (),
 ) -> np.ndarray:
-    device = next(model.buffers()).device
-    span = inputs.extremes(inputs.to_real(from_numpy(bounds)).to(device))
+    (known, dtype, device), tiles = start, None
+    if lattice is not None:
+        pixels = inputs.to_real(from_numpy(np.asarray(lattice)))
+        tiles = as_tiles(pixels, tile_size(shape[2:])).to(device)
     facts = Facts(
-        (len(bounds), shape[1] * (1 + kind.is_complex), *shape[2:]),
-        span,
+        (len(bounds), shape[1] * (1 + dtype.is_complex), *shape[2:]),
+        inputs.extremes(inputs.to_real(from_numpy(bounds)).to(device)),
         None if grey is None else torch.tensor(grey, device=device).flatten(),
-        None if lattice is None else _tiles(lattice, tile_size(shape[2:])).to(device),
+        tiles,
     )
-    given = model._given(None, shape, kind, span.low, batched)
-    given = None if given is None else given[edges[block_id[0]] : edges[block_id[0] + 1]]
-    return _boxed(model._settle(given, kind, facts), len(shape))
+    if known.sigma is not None:
+        known = replace(known, sigma=known.sigma[edges[block_id[0]] : edges[block_id[0] + 1]])
+    return np.full((1,) * len(shape), settle(known, facts, dtype), object)
 
 
 @torch.no_grad()
 def _denoise_block(
     block: np.ndarray,
-    settled: np.ndarray,
+    box: np.ndarray,
     *,
     model: Denoiser,
     edges: list[list[int]],
@@ -209,23 +185,26 @@ def _denoise_block(
     period: list[int],
     block_id: Shape = (),
 ) -> np.ndarray:
-    known: Settled = settled.item()
+    known: Known = box.item()
+    assert known.settled is not None
+    noise = known.settled.noise
     # Noise that turned out to need one scale also needs less of the halo.
-    reach = _reach(model, _halves(known.noise))
-    origin, needed, own, area = [], [], [], []
+    far = _reach(model, _halves(noise))
+    area, needed, own = [], [], []
     for axis, (index, edge, grid) in enumerate(zip(block_id[2:], edges, period, strict=True)):
         first = max(edge[index] - depth[axis], 0)
-        start = max(edge[index] - reach[axis], 0) // grid * grid
-        end = min(edge[index + 1] + reach[axis] + grid, first + block.shape[2 + axis])
-        origin.append(start)
+        start = max(edge[index] - far[axis], 0) // grid * grid
+        end = min(edge[index + 1] + far[axis] + grid, first + block.shape[2 + axis])
         area.append(slice(start, end))
         needed.append(slice(start - first, end - first))
         own.append(slice(edge[index] - start, edge[index + 1] - start))
-    if (places := known.noise.places) is not None:
-        area = [part if n > 1 else slice(1) for part, n in zip(area, places.shape[2:], strict=True)]
-        known = known._replace(
-            noise=dataclasses.replace(known.noise, places=places[last_axes(area)])
-        )
-    x = from_numpy(np.asarray(block[last_axes(needed)])).to(next(model.buffers()).device)
-    y = model._run(x, settled=known, origin=tuple(origin))
+    if noise.places is not None:
+        sizes = zip(area, noise.places.shape[2:], strict=True)
+        places = noise.places[last_axes(part if n > 1 else slice(1) for part, n in sizes)]
+        noise = replace(noise, places=places)
+    origin = tuple(part.start for part in area)
+    known = replace(known, settled=known.settled._replace(noise=noise), origin=origin)
+    y: Tensor = model(
+        from_numpy(np.asarray(block[last_axes(needed)])).to(noise.levels.device), known
+    )
     return y[last_axes(own)].cpu().numpy().astype(block.dtype)

@@ -1,9 +1,9 @@
 """The "BM4D GPU" report's Tennis experiment at sigma 15: ours (printed)."""
 
 from torchbm3d import BM4D
-from torchbm3d.cli import measuring
-from torchbm3d.cli.measuring import header, row
-from torchbm3d.io.protocol import add_gaussian, score
+from torchbm3d.evaluation import measuring
+from torchbm3d.evaluation.measuring import header, row
+from torchbm3d.evaluation.protocol import add_gaussian, score
 
 
 def main() -> None:

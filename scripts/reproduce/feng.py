@@ -4,9 +4,9 @@ import numpy as np
 from tqdm import tqdm
 
 from torchbm3d import BM3D, GaussianThresholdBM3D
-from torchbm3d.cli import measuring
-from torchbm3d.cli.measuring import header, row
-from torchbm3d.io.protocol import add_gaussian, score
+from torchbm3d.evaluation import measuring
+from torchbm3d.evaluation.measuring import header, row
+from torchbm3d.evaluation.protocol import add_gaussian, score
 from torchbm3d.metrics import nqhf
 
 CLASSES = ("small", "medium", "large")

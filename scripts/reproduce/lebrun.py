@@ -3,9 +3,9 @@
 import torch
 
 from torchbm3d import BM3D
-from torchbm3d.cli import measuring
-from torchbm3d.cli.measuring import header, row
-from torchbm3d.io.protocol import add_gaussian, load_clean, score
+from torchbm3d.evaluation import measuring
+from torchbm3d.evaluation.measuring import header, row
+from torchbm3d.evaluation.protocol import add_gaussian, load_clean, score
 
 TABLES = {
     "computer": (45.22, 39.98, 36.28, 32.71, 30.67, 29.15),

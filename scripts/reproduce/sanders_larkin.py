@@ -3,9 +3,9 @@
 import time
 
 from torchbm3d import BM3D, GBM3D
-from torchbm3d.cli import measuring
-from torchbm3d.cli.measuring import header, row
-from torchbm3d.io.protocol import add_gaussian, load_clean, score
+from torchbm3d.evaluation import measuring
+from torchbm3d.evaluation.measuring import header, row
+from torchbm3d.evaluation.protocol import add_gaussian, load_clean, score
 
 METHODS = ("G-BM3D1", "BM3D1", "G-BM3D2", "BM3D2")
 TABLE_1 = {

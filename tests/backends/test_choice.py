@@ -1,6 +1,8 @@
+import functools
 import os
 import subprocess
 import sys
+import types
 import warnings
 
 import pytest
@@ -9,9 +11,11 @@ from support import PROFILES, ROOT, assert_alike, noisy, photo
 from torch import nn
 
 from torchbm3d import BM3D
-from torchbm3d.backends import choice
-from torchbm3d.backends.triton import launch, self_check
+from torchbm3d.backends import Call, choice, portable, run, specs
+from torchbm3d.backends.numba import compiler
+from torchbm3d.backends.triton import launch
 from torchbm3d.models import HardStep, Profile, WienerStep
+from torchbm3d.stages.framing import StepNoise
 
 GPU = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 SMALL = {"patch_size": 2, "step": 2, "search_radius": 2, "group_size": 2}
@@ -21,10 +25,20 @@ TINY = Profile(HardStep(**SMALL), WienerStep(**SMALL))
 @pytest.mark.parametrize(("kind", "profile"), PROFILES)
 def test_auto_compiles_every_named_profile(kind, profile):
     for step in kind(profile=profile).steps:
-        assert choice._choose(id(step), "auto", torch.device("cpu"), torch.float32, False) == (
-            "numba",
-            "numba",
-        )
+        spec = specs.filtering_of(step, specs.search_of(step.matcher))
+        assert choice.obstacle(spec, "auto", torch.ones(1)) is None
+        text, tensors = portable.describe(step)
+        assert repr(portable.rebuild(text, *tensors)) == repr(step)
+
+
+@pytest.mark.parametrize(("kind", "profile"), PROFILES)
+def test_tiles_give_what_the_step_itself_does(kind, profile):
+    z = 255 * noisy(torch.stack([photo(*((30, 50) if kind.ndim == 2 else (6, 9, 12)))] * 2))
+    noise, pilot = StepNoise(torch.tensor([[20.0], [45.0]]), torch.tensor([20.0, 45.0])), None
+    for step in kind(profile=profile).steps:
+        tiled = run(step, z, noise, pilot, Call("torch", memory_budget=1 << 21))
+        pilot = step(z, noise.sigma, pilot)
+        assert_alike(tiled, pilot, 255)
 
 
 @pytest.mark.parametrize("name", ["matcher", "extractor", "transform", "shrink", "aggregator"])
@@ -70,16 +84,48 @@ def test_a_whole_model_on_triton_even_in_pieces_and_with_nan():
     assert model(z * torch.nan).isnan().all()
 
 
-def test_the_self_check_passes_good_kernels_and_warns_once_of_bad_ones(monkeypatch):
-    step = BM3D(profile=TINY).steps[1]
-    monkeypatch.setattr(self_check, "_FAILED", set())
-    assert self_check.passes_self_check(step, GPU, True)
-    monkeypatch.setattr(self_check, "_PASSED", set())
-    monkeypatch.setattr(launch, "accumulate", lambda _, inputs, __: (inputs.noisy, 1))
-    with pytest.warns(UserWarning, match="estimates differ"):
-        assert not self_check.passes_self_check(step, GPU, True)
-    with warnings.catch_warnings(action="error"):
-        assert not self_check.passes_self_check(step, GPU, False)
+def wrong(self, tile, matches):
+    return (torch.ones_like(self.operands.noisy),) * 2
+
+
+def fail(*_, **__):
+    raise SystemError("no compiler today")
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "fault", "message"),
+    [
+        (launch.TileFilter, "__call__", wrong, "estimates differ"),
+        (type(launch.match_kernel), "__getitem__", fail, "no compiler today"),
+    ],
+)
+def test_auto_warns_once_of_bad_triton_kernels(owner, name, fault, message, monkeypatch):
+    z = noisy(photo(3, 3)).to(GPU)
+    monkeypatch.setattr(choice, "_WORKS", {})
+    monkeypatch.setattr(choice, "_name", lambda backend, _: backend.replace("auto", "triton"))
+    if fault is wrong:  # good kernels pass the same check
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            BM3D(0.1, profile=TINY, wiener=False)(z)
+        assert list(choice._WORKS.values()) == [True]
+    monkeypatch.setattr(owner, name, fault)
+    with pytest.warns(UserWarning, match=message) as caught:
+        results = [BM3D(0.1, profile=TINY)(z, pilot=z) for _ in range(2)]
+    assert len(caught.list) == 1
+    for y in results:
+        assert_alike(y, BM3D(0.1, profile=TINY, backend="torch")(z, pilot=z), 10)
+
+
+def test_auto_warns_once_when_numba_cannot_compile(monkeypatch):
+    z, model = noisy(photo(9, 9)), BM3D(0.1, profile=TINY)
+    monkeypatch.setattr(choice, "_WORKS", {})
+    monkeypatch.setattr(compiler, "entry_point", lambda dispatcher, _: dispatcher._gone)
+    with pytest.warns(UserWarning, match="numba kernels failed.*_gone") as caught:
+        results = [model(z), model(z.clone().requires_grad_()), torch.vmap(model)(z[None])[0]]
+    assert len([each for each in caught if "torchbm3d" in str(each.message)]) == 1
+    for y in results:
+        assert_alike(y, BM3D(0.1, profile=TINY, backend="torch")(z))
+    with pytest.raises(RuntimeError, match="_gone"):
+        BM3D(0.1, profile=TINY, backend="numba")(z)
 
 
 def test_the_triton_kernels_compile_for_real_gpus_without_spills():
@@ -92,13 +138,16 @@ def test_the_triton_kernels_compile_for_real_gpus_without_spills():
     assert all(int(row[6]) == 0 for row in rows)
 
 
-def test_without_numba_the_torch_path_works():
-    code = (
-        "import sys; sys.modules.update(numba=None, triton=None, torchvision=None)\n"
-        "import torch, torchbm3d; print(float(torchbm3d.BM3D(1.0)(torch.rand(20, 20)).std()))"
-    )
-    result = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    )
-    assert float(result.stdout) < 0.1
-    assert "numba is not available" in result.stderr
+@pytest.mark.parametrize("error", [ImportError, AttributeError])
+def test_without_numba_the_torch_path_works(error, monkeypatch):
+    def refuse(*_):
+        raise error("gone")
+
+    monkeypatch.setattr(choice, "_load", functools.cache(choice._load.__wrapped__))
+    monkeypatch.setattr(choice, "importlib", types.SimpleNamespace(import_module=refuse))
+    z = noisy(photo(20, 20))
+    with pytest.warns(UserWarning, match="numba is not available") as caught:
+        assert torch.equal(BM3D(0.1)(z), BM3D(0.1, backend="torch")(z))
+    assert len(caught.list) == 1
+    with pytest.raises(ValueError, match="cannot be imported: gone"):
+        BM3D(0.1, backend="numba")(z)

@@ -5,18 +5,22 @@ import torch
 from support import PROFILES, noisy, photo
 
 from torchbm3d import BM3D, BM4D
-from torchbm3d.backends import numba, triton
+from torchbm3d.backends import compiled, numba, specs, triton
 from torchbm3d.models import HardStep, Profile, WienerStep
-from torchbm3d.stages import AngularMatcher, Matches
-from torchbm3d.stages.step import Execution, Inputs
+from torchbm3d.stages import AngularMatcher
+from torchbm3d.stages.framing import Inputs, covered
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def spec_of(step):
+    return specs.filtering_of(step, specs.search_of(step.matcher))
 
 
 def compare(
     kernels, step, shape, *, sigmas=(20, 45), channels=1, matched=None, device="cpu", uneven=False
 ):
-    layout, shape = step.layout, step.covered(shape)
+    layout, shape, spec = step.layout, covered(step.layout, shape), spec_of(step)
     x = (255 * photo(*shape)).expand(len(sigmas), channels, *shape).to(device)
     sigma = torch.tensor(sigmas, device=device)[:, None] * torch.linspace(
         1, 0.8, channels, device=device
@@ -24,23 +28,21 @@ def compare(
     z, pilot = noisy(x, 20), noisy(x.flip(-1), 8).flip(-1)
     inputs = Inputs(z, pilot, pilot[:, :matched], sigma, sigma[:, 0])
     if uneven:  # a spectrum, a penalty and a map that differ for each sample and channel
-        spectrum = 0.2 + 2 * torch.rand(*sigma.shape, *step.spectrum_shape, device=device)
+        spectrum = 0.2 + 2 * torch.rand_like(step.variances(z[..., :1]))
         penalty = 2e4 * torch.rand(len(z), *layout.window, device=device)
         local = 3 * torch.rand_like(z) * torch.linspace(0.1, 1, shape[-1], device=device)
         penalty = None if isinstance(layout, AngularMatcher) else penalty
         inputs = inputs._replace(spectrum=spectrum, local=local, penalty=penalty)
     grid = layout.full_grid(shape)
-    arguments = inputs.guide, sigma[:, :matched], grid, inputs.level, inputs.penalty
-
-    position, size = kernels.match(layout, *arguments)
-    expected = layout(*arguments)
-    assert (position == expected.position).all(-1).float().mean() > 0.99
+    matches = compiled.match(kernels, spec.search, layout, inputs, grid)
+    expected = inputs.match(layout, grid)
+    assert (matches.position == expected.position).all(-1).float().mean() > 0.99
     if expected.size is not None:
-        assert (size == expected.size).float().mean() > 0.99
+        assert (matches.size == expected.size).float().mean() > 0.99
 
-    same = Matches(position.long(), None if expected.size is None else size.long())
-    expected = step.accumulate(inputs, Execution(match=lambda *_: same, memory_budget=1 << 34))
-    ours = kernels.accumulate(step, inputs, Execution())
+    matches = matches.around(grid.shape, [range(n) for n in grid.shape], step.context)
+    expected = step.filter(inputs, matches, grid.shape)
+    ours = compiled.accumulate(kernels, spec, step, inputs)
     assert (torch.div(*ours) - torch.div(*expected)).abs().mean() < 2e-3
     assert (ours[1] / expected[1] - 1).abs().mean() < 1e-4
 
@@ -94,7 +96,8 @@ def test_numba_for_unusual_geometry(step, shape):
 def test_numba_on_a_flat_image_keeps_the_reference_and_distinct_members():
     matcher, guide = BM3D().steps[0].matcher, torch.ones(1, 1, 44, 44)
     grid = matcher.full_grid((44, 44))
-    position, _ = numba.match(matcher, guide, torch.ones(1, 1), grid, torch.ones(1))
+    inputs = Inputs(guide, None, guide, torch.ones(1, 1), torch.ones(1))
+    position, _ = compiled.match(numba, specs.search_of(matcher), matcher, inputs, grid)
     assert torch.equal(position[:, :, 0], matcher(guide).position[:, :, 0])
     assert all(len(group.unique(dim=0)) == 16 for group in position[0])
 
@@ -102,14 +105,13 @@ def test_numba_on_a_flat_image_keeps_the_reference_and_distinct_members():
 @pytest.mark.parametrize("kernels", [numba, triton])
 def test_shapes_are_checked_before_a_kernel_runs(kernels):
     step, x, sigma = BM3D().steps[1], torch.rand(1, 1, 23, 23), torch.ones(1, 1)
-    with pytest.raises(ValueError, match="expected pilot"):
-        kernels.accumulate(step, Inputs(x, x[..., 1:], x, sigma, sigma[0]), Execution())
+    spec, inputs = spec_of(step), Inputs(x, x, x, sigma, sigma[0])
     with pytest.raises(ValueError, match="does not lie within"):
-        kernels.match(step.matcher, x, sigma, step.matcher.full_grid((40, 40)), sigma[0])
-    for name in ("spectrum", "local", "penalty"):
-        inputs = Inputs(x, x, x, sigma, sigma[0])._replace(**{name: x[..., 1:]})
+        compiled.match(kernels, spec.search, step.matcher, inputs, step.matcher.full_grid((40, 40)))
+    for name in ("pilot", "guide", "sigma", "level", "spectrum", "local", "penalty"):
+        wrong = inputs._replace(**{name: torch.rand(1, 1, 27, 27)})
         with pytest.raises(ValueError, match=f"expected {name}"):
-            kernels.accumulate(step, inputs, Execution())
+            compiled.accumulate(kernels, spec, step, wrong)
 
 
 # Triton's interpreter takes a third of a second for each reference patch, so these are tiny.

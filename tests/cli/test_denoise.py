@@ -16,7 +16,7 @@ from support import data_folder, noisy, photo
 
 from torchbm3d import BM3D, BM4D, io
 from torchbm3d.cli import main
-from torchbm3d.io.protocol import add_impulses
+from torchbm3d.evaluation.protocol import add_impulses
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 

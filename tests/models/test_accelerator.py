@@ -91,7 +91,8 @@ def test_the_estimator_within_its_operator_needs_no_sync(shape):
 
 @pytest.mark.parametrize("kind", MODELS)
 def test_a_model_left_on_the_cpu_takes_cuda_input(kind):
-    assert record(kind(torch.tensor(0.1), check_finite=False), (9,) * kind.ndim, move=False).copies
+    model = kind(torch.tensor([0.1]), check_finite=False)
+    assert record(model, (9,) * kind.ndim, move=False).copies == 1  # of its sigma
 
 
 @pytest.mark.parametrize("kind", [BM3D, GBM3D, GaussianThresholdBM3D])

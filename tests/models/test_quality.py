@@ -6,7 +6,7 @@ import torch
 from support import data_folder, gain, noisy, photo
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, denoise, estimate_sigma
-from torchbm3d.io import protocol
+from torchbm3d.evaluation import protocol
 from torchbm3d.solvers import Blur
 
 

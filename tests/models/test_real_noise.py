@@ -11,7 +11,7 @@ from skimage import data
 from support import PROFILES, assert_alike, blotchy, data_folder, gain, noisy, photo, threads
 
 from torchbm3d import BM3D, BM4D, denoise, estimate_noise
-from torchbm3d.io import protocol
+from torchbm3d.evaluation import protocol
 from torchbm3d.noise import Rician
 from torchbm3d.solvers import Blur
 

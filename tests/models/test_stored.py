@@ -2,6 +2,7 @@
 
 import pickle
 
+import pytest
 import torch
 from support import ROOT, assert_alike, noisy, photo
 from torch import nn
@@ -20,11 +21,30 @@ def test_profiles_of_version_1():
         assert abs(kinds[name](0.1, profile=profile, backend="torch")(z).std() / spread - 1) < 0.05
 
 
-def test_a_model_pickled_without_a_strength():
-    model, z = BM3D(0.1), noisy(photo(12, 12))
-    expected = model(z)
-    del model.strength
-    assert torch.equal(pickle.loads(pickle.dumps(model))(z), expected)
+@pytest.mark.parametrize("name", ["learned", "gbm3d", "correlated", "wrapped"])
+def test_whole_models_of_version_1(name):
+    stored = torch.load(STORED / "outputs-1.pt")
+    model = torch.load(STORED / f"model-{name}-1.pt", weights_only=False)
+    again = pickle.loads(pickle.dumps(model)).type(torch.FloatTensor)
+    getattr(again, "denoiser", again).backend = "torch"
+    for twin in (model, again):
+        assert_alike(twin(stored["input"]), stored[name], 0.1)
+    assert_alike(torch.vmap(model)(stored["input"]), stored[name], 0.1)  # rebuilds its steps
+    assert "FFTMatcher" in repr(model)
+
+
+def test_retrained_weights_of_version_1():
+    stored, model = torch.load(STORED / "outputs-1.pt"), BM3D(torch.tensor(0.1), profile="best")
+    assert (model(stored["input"]) - stored["learned"]).abs().mean() > 2e-3
+    model.load_state_dict(torch.load(STORED / "retrained-1.pt"))
+    assert_alike(model(stored["input"]), stored["learned"], 0.1)
+
+
+def test_a_matcher_of_version_1_recovers_the_name_of_its_prefilter():
+    matcher, guide, expected = torch.load(STORED / "matcher-1.pt", weights_only=False)
+    assert (matcher.prefilter_transform, matcher.even_window) == ("bior1.5", True)
+    position = matcher(guide, torch.full((1, 1), 50.0)).position
+    assert (position == expected).float().mean() > 0.99
 
 
 def test_noise_of_version_2():

@@ -24,11 +24,11 @@ from torchbm3d.stages import (
     WienerShrink,
     pyramid,
 )
-from torchbm3d.stages.bases import basis, wavelet_level
+from torchbm3d.stages.bases import basis, wavelet_octave
 from torchbm3d.stages.components import colour_basis
-from torchbm3d.stages.correlation import CoefficientVariance, autocovariance
+from torchbm3d.stages.correlation import autocovariance, exact_variance
 from torchbm3d.stages.spectrum import coefficient_variances
-from torchbm3d.stages.volume import VolumeWavelet
+from torchbm3d.stages.stack import StackWavelet
 
 GEOMETRIES = pytest.mark.parametrize(
     ("shape", "patch"), [((13, 11), (4, 3)), ((5, 7, 6), (2, 3, 4))]
@@ -137,9 +137,9 @@ def test_extraction_and_aggregation(shape, patch, sparse):
 
 @pytest.mark.parametrize("name", ["haar", "bior1.5", "db2"])
 @pytest.mark.parametrize("size", [2, 8, 16])
-def test_a_wavelet_level_equals_pywavelets(name, size):
+def test_a_wavelet_octave_equals_pywavelets(name, size):
     expected = np.concatenate(pywt.dwt(np.eye(size), name, "periodization", axis=0))
-    np.testing.assert_allclose(wavelet_level(name, size), expected, atol=1e-12)
+    np.testing.assert_allclose(wavelet_octave(name, size), expected, atol=1e-12)
 
 
 def test_hadamard():
@@ -168,7 +168,7 @@ def test_the_group_transform_inverts_and_keeps_sigma(along):
 
 
 def test_the_volume_wavelet_equals_pywavelets():
-    volume, wavelet = torch.rand(16, 32, 8, dtype=torch.float64), VolumeWavelet(3)
+    volume, wavelet = torch.rand(16, 32, 8, dtype=torch.float64), StackWavelet(3)
     bands, low = wavelet(volume), volume.numpy()
     for level in bands[:-1]:
         expected = pywt.dwtn(low, ("bior1.5", "bior1.5", "haar"), "periodization")
@@ -246,5 +246,5 @@ def test_the_variance_of_correlated_noise_is_exact():
     responses = Blur(kernel)(torch.eye(256, dtype=torch.float64).view(1, 256, 16, 16))
     expected = transform(PatchExtractor(4)(responses, matches)).square().sum(1, keepdim=True)
     torch.testing.assert_close(
-        CoefficientVariance(lags, transform, (5, 5))(matches, kernel), expected
+        exact_variance(lags, transform, (2 * 5, 2 * 5))(matches, kernel), expected
     )

@@ -1,5 +1,6 @@
-"""Faster equivalents of the stages, and the choice among them."""
+"""How a step is run: in tiles, by the fastest backend that fits the call."""
 
-from .choice import Backend, Call, StepNoise, run
+from .choice import Backend
+from .running import Call, run
 
-__all__ = ["Backend", "Call", "StepNoise", "run"]
+__all__ = ["Backend", "Call", "run"]

@@ -11,11 +11,13 @@ from tqdm import tqdm
 
 from .. import metrics
 from ..baselines import DnCNN
-from ..io import extension, protocol
+from ..evaluation import protocol
+from ..evaluation.measuring import timed
+from ..evaluation.methods import Corruption, Method, build, on_device
+from ..evaluation.pictures import save_grid
+from ..io import extension
 from ..io.atomic import replacing
-from .console import report, say, timed, usable_device
-from .methods import Method, Noise, build, on_device
-from .pictures import save_grid
+from .console import report, say, usable_device
 
 DEFAULTS = {"gaussian": ["bm3d", "gbm3d", "gaussian"], "salt-pepper": ["impulse", "median"]}
 DEFAULTS["real"] = DEFAULTS["gaussian"]
@@ -33,8 +35,8 @@ class Row(NamedTuple):
 
 def run(args: Namespace) -> int:
     device, paired = usable_device(args.device), protocol.has_pairs(args.folder)
-    noises = [Noise("gaussian", s) for s in args.sigma] + [
-        Noise("salt-pepper", a) for a in args.salt_pepper
+    noises = [Corruption("gaussian", s) for s in args.sigma] + [
+        Corruption("salt-pepper", a) for a in args.salt_pepper
     ]
     # A folder that has clean images of its own is for noise that is asked for.
     paired = paired and not (noises and any(map(extension, args.folder.iterdir())))
@@ -44,7 +46,7 @@ def run(args: Namespace) -> int:
             f"for --sigma or --salt-pepper, name {args.folder / 'clean'}"
         )
     files = protocol.image_files(args.folder / "noisy" if paired else args.folder)
-    noises = noises or [Noise("real", 0) if paired else Noise("gaussian", 25)]
+    noises = noises or [Corruption("real", 0) if paired else Corruption("gaussian", 25)]
     pictures = {n: args.output / f"{str(n).replace(' ', '-')}.png" for n in noises}
     for path in (args.output / "results.csv", *pictures.values()):
         if path.exists() and not args.force:
@@ -82,7 +84,7 @@ def run(args: Namespace) -> int:
 
 @torch.no_grad()
 def _score(
-    path: Path, seed: int, noise: Noise, methods: dict[str, Method], picture: Path | None
+    path: Path, seed: int, noise: Corruption, methods: dict[str, Method], picture: Path | None
 ) -> list[Row]:
     if noise.kind == "real":
         pair = protocol.load_pair(path)
@@ -104,7 +106,7 @@ def _score(
     return rows
 
 
-def _print_means(noise: Noise, rows: list[Row]) -> None:
+def _print_means(noise: Corruption, rows: list[Row]) -> None:
     names = list(dict.fromkeys(row.method for row in rows))
     width = max(20, *map(len, names))
     say(f"{noise!s:{width}}     PSNR    SSIM  s/image")

@@ -1,12 +1,9 @@
-"""What the subcommands share: messages beside a progress bar, the device, and timing."""
+"""What the subcommands share: messages beside a progress bar, and the device."""
 
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 
@@ -29,9 +26,3 @@ def usable_device(name: str) -> torch.device:
         return torch.zeros(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"cannot use --device {name}: {str(error).splitlines()[0]}") from error
-
-
-def timed(method: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, float]:
-    """The result on the CPU, which waits for the device, and the seconds that it took."""
-    start = time.perf_counter()
-    return method(x).cpu(), time.perf_counter() - start

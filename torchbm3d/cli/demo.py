@@ -5,10 +5,11 @@ from argparse import Namespace
 import torch
 from skimage import data
 
-from ..io import protocol
+from ..evaluation import protocol
+from ..evaluation.measuring import timed
+from ..evaluation.pictures import save_grid
 from ..models import BM3D
-from .console import say, timed, usable_device
-from .pictures import save_grid
+from .console import say, usable_device
 
 
 def run(args: Namespace) -> int:

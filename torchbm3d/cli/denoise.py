@@ -103,7 +103,7 @@ def _denoise_file(source: Path, target: Path, args: Namespace, progress: bool) -
                 f"its axes are {image.axes}, and S holds alpha, so --axes must keep S there"
             )
         image.axes = args.axes
-    options: dict[str, Any] = {"strength": args.strength, "progress": progress}
+    options: dict[str, Any] = {"strength": args.strength}
     planar = depth_axis(image) is None
     if args.correlation:
         options["correlation"] = np.asarray(io.read(args.correlation).pixels)
@@ -119,9 +119,12 @@ def _denoise_file(source: Path, target: Path, args: Namespace, progress: bool) -
         options["color"] = "pca"
     sigma = args.sigma and samples.per_channel(args.sigma)
     units: Any = "data" if sigma is None else args.sigma_units
+    in_memory = isinstance(samples.data, np.ndarray)
+    # A model's own bar is for one call.
+    options["progress"] = progress and in_memory and len(samples.data) <= _batch(samples.data)
     model = METHODS[method](sigma, profile=args.profile, sigma_units=units, **options)
-    denoise = _in_memory if isinstance(samples.data, np.ndarray) else _in_blocks
-    result, estimates = denoise(samples.data, model.to(args.device), args)
+    denoise = _in_memory if in_memory else _in_blocks
+    result, estimates = denoise(samples.data, model.to(args.device), args, progress)
     for name, values in estimates.items():
         say(f"{source}: estimated {_describe(name, values)}")
     image.pixels = samples.restore(result)
@@ -137,21 +140,20 @@ def _describe(name: str, values: list[Any]) -> str:
     return f"{name} {low:.4g}" + (f" to {high:.4g}" if high > low else "")
 
 
+def _batch(data: np.ndarray) -> int:
+    return max(BATCH_VALUES // max(data[0].size, 1), 1)
+
+
 @torch.no_grad()
-def _in_memory(data: np.ndarray, model: Denoiser, args: Namespace) -> tuple[np.ndarray, Estimates]:
-    result, sigma = np.empty_like(data), model.sigma
-    estimates: Estimates = {}
-    count = max(BATCH_VALUES // max(data[0].size, 1), 1)
-    several, model.progress = (
-        model.progress and len(data) > count,
-        model.progress and len(data) <= count,
-    )
-    for first in tqdm(range(0, len(data), count), disable=not several):
+def _in_memory(
+    data: Any, model: Denoiser, args: Namespace, progress: bool
+) -> tuple[Any, Estimates]:
+    result, count, estimates = np.empty_like(data), _batch(data), Estimates()
+    for first in tqdm(range(0, len(data), count), disable=not progress or model.progress):
+        x, sigma = from_numpy(data[first : first + count]).to(args.device), model.sigma
         if isinstance(sigma, torch.Tensor) and len(sigma) > 1:
-            model.sigma = sigma[first : first + count]
-        y, found = _with_noise_model(
-            from_numpy(data[first : first + count]).to(args.device), model, args
-        )
+            sigma = sigma[first : first + count]
+        y, found = _with_noise_model(x, sigma, model, args)
         result[first : first + count] = y.cpu().numpy()
         for name, values in found.items():
             estimates.setdefault(name, []).append(values)
@@ -159,7 +161,7 @@ def _in_memory(data: np.ndarray, model: Denoiser, args: Namespace) -> tuple[np.n
 
 
 def _with_noise_model(
-    x: torch.Tensor, model: Denoiser, args: Namespace
+    x: torch.Tensor, sigma: Any, model: Denoiser, args: Namespace
 ) -> tuple[torch.Tensor, dict[str, Any]]:
     """The result, and whatever had to be estimated for it."""
     if args.noise == "poisson":
@@ -175,23 +177,23 @@ def _with_noise_model(
         return speckle(x), {"looks": speckle.estimate_looks(x)}
     wrapper: Any = {"rician": noise.Rician, "impulse": noise.Impulse}.get(args.noise)
     denoiser: Any = wrapper(model) if wrapper else model
-    if args.sigma is not None:
-        return denoiser(x), {}
+    if sigma is not None:
+        return denoiser(x, sigma), {}
     sigma = denoiser.estimate_sigma(x) if wrapper else estimate_noise(x, spatial_dims=model.ndim)
     return denoiser(x, sigma), {"sigma": sigma}
 
 
-def _in_blocks(data: Any, model: Denoiser, args: Namespace) -> tuple[Any, Estimates]:
+def _in_blocks(
+    data: Any, model: Denoiser, args: Namespace, progress: bool
+) -> tuple[Any, Estimates]:
     from tqdm.dask import TqdmCallback
 
-    from ..distributed import denoise_blocks, estimate_blockwise
+    from ..distributed import first_pass, second_pass
 
     if args.noise != "gaussian":
         raise ValueError("Zarr is denoised in blocks, which takes Gaussian noise only")
-    if model.progress:
+    if progress:
         TqdmCallback().register()
-    if args.sigma is not None:
-        return denoise_blocks(data, model), {}
-    estimates = estimate_blockwise(data)
-    model.sigma = joined(estimates)
-    return denoise_blocks(data, model), {"sigma": estimates}
+    known = first_pass(data, model).persist()
+    estimates = {} if args.sigma else {"sigma": [each.sigma for each in known.compute().flat]}
+    return second_pass(data, model, known).rechunk(data.chunks), estimates

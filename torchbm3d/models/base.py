@@ -1,39 +1,26 @@
 """What the four denoisers share: their options, and the way from a user's tensor to the steps."""
 
 import contextlib
-import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, NamedTuple, get_args
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from .. import backends
-from ..stages.geometry import Shape
+from ..backends import Backend, Call
+from ..stages import legacy
 from ..stages.precision import Constant
 from ..stages.threshold import set_number
-from . import description, estimation, filtering, inputs
-from .color import Color, arrange, is_colour
-from .correlation import one_sided
+from . import estimation, filtering, inputs
+from .color import Color
 from .description import Noise
-from .filtering import Settled
-from .inputs import Extremes, Mask, Sigma
+from .inputs import Mask, Sigma
+from .known import Known, SigmaUnits, fitted, needs_tiles, settle, told
 from .profiles import Profile
-
-SigmaUnits = Literal["auto", "data", "8bit"]
-
-
-class Facts(NamedTuple):
-    """What a first pass finds in real (B, C, *spatial), be it in memory or in blocks."""
-
-    shape: Shape
-    span: Extremes
-    grey: Tensor | None  # (B,) whether three channels are copies of one
-    tiles: Tensor | None  # from estimation.sample, if they are needed
-    known: Tensor | None = None  # the same of the mask
 
 
 class Denoiser(nn.Module):
@@ -56,7 +43,7 @@ class Denoiser(nn.Module):
         data_range: The value of white, for "8bit" and for the papers' 8-bit constants. If unset:
             an integer type's maximum; for floats 1 if all values lie within ±8, else 255.
         check_finite: Raise on NaN and infinity. False avoids the wait for the device.
-        memory_budget: Bytes for one chunk of the torch path. If unset, chosen by device.
+        memory_budget: Bytes for one tile of the torch path. If unset, chosen by device.
         progress: Show a progress bar.
 
     Attributes:
@@ -67,7 +54,7 @@ class Denoiser(nn.Module):
     ndim: ClassVar[int] = 2
     profiles: ClassVar[Mapping[str, Profile]]
     sigma: float | Tensor | Noise | None
-    strength = 1.0  # for models that were pickled without one
+    __setstate__ = legacy.restore
 
     def __init__(
         self,
@@ -76,7 +63,7 @@ class Denoiser(nn.Module):
         strength: float = 1.0,
         profile: str | Profile = "default",
         wiener: bool = True,
-        backend: backends.Backend = "auto",
+        backend: Backend = "auto",
         color: Color = "auto",
         sigma_units: SigmaUnits = "auto",
         data_range: float | None = None,
@@ -85,7 +72,7 @@ class Denoiser(nn.Module):
         progress: bool = False,
     ) -> None:
         super().__init__()
-        _check_choice("backend", backend, get_args(backends.Backend))
+        _check_choice("backend", backend, get_args(Backend))
         _check_choice("color", color, get_args(Color))
         _check_choice("sigma_units", sigma_units, get_args(SigmaUnits))
         for name, value in (("data_range", data_range), ("memory_budget", memory_budget)):
@@ -94,15 +81,19 @@ class Denoiser(nn.Module):
         if not 0 <= strength < math.inf:
             raise ValueError(f"strength must be finite and not negative, got {strength}")
         if sigma is not None and not isinstance(sigma, Noise):
-            sigma = inputs.check_sigma(sigma)
+            listed, sigma = not isinstance(sigma, Tensor), inputs.check_sigma(sigma)
             if isinstance(sigma, Tensor) and sigma.is_cpu:
-                inputs.require_finite(sigma.detach(), torch.zeros(1, 1))
+                inputs.require_finite(sigma.detach(), sigma.new_zeros(1, 1))
+                sigma = inputs.as_stored(sigma) if listed else sigma
         set_number(self, "sigma", sigma)
         self.profile, self.wiener = self._resolve(profile), wiener
         self.backend, self.color, self.sigma_units = backend, color, sigma_units
         self.data_range, self.check_finite = data_range, check_finite
         self.memory_budget = None if memory_budget is None else int(memory_budget)
         self.progress, self.strength = progress, float(strength)
+        # It says where the model is, which its tables do not.
+        self.register_buffer("place", torch.empty(0), persistent=False)
+        self.lags: Constant | None = None
         self._build()
 
     @classmethod
@@ -117,12 +108,7 @@ class Denoiser(nn.Module):
     def _build(self, lags: np.ndarray | None = None) -> None:
         steps = (self.profile.first, self.profile.second, self.profile.third)
         self.steps: Any = nn.ModuleList(step.build(self.ndim, lags) for step in steps if step)
-        self._correlated = lags is not None
-
-    def _correlate(self, lags: list[np.ndarray]) -> None:
-        """Give every sigma these autocovariances: one for all channels, or one for each."""
-        self.lags = Constant(np.stack([one_sided(each) for each in lags]))
-        self._correlated = True
+        self.correlated = lags is not None
 
     def extra_repr(self) -> str:
         sigma: object = self.sigma
@@ -135,7 +121,7 @@ class Denoiser(nn.Module):
     def forward(
         self,
         x: Tensor,
-        sigma: Sigma | Noise | None = None,
+        sigma: Sigma | Noise | Known | None = None,
         *,
         pilot: Tensor | None = None,
         mask: Mask | None = None,
@@ -150,15 +136,41 @@ class Denoiser(nn.Module):
                 affect nothing, and come back as they were.
         """
         inputs.check_tensor(x)
-        shape = inputs.batched_shape(x.shape, self.ndim)
+        # Who passes a Known has settled what the axes are.
+        certain = isinstance(sigma, Known) and x.ndim == self.ndim + 2
+        shape = tuple(x.shape) if certain else inputs.batched_shape(x.shape, self.ndim)
         if pilot is not None:
             self._check_pilot(pilot, x)
-            pilot = pilot.reshape(shape)
-        valid = inputs.check_mask(mask, x, shape)
+        known = told(self, sigma)
+        if mask is not None:
+            known = replace(known, mask=inputs.check_mask(mask, x, shape))
         if not shape[0]:
             return x.clone()
-        y = self._run(x.reshape(shape), sigma, pilot, valid, batched=x.ndim == len(shape))
-        return y.reshape(x.shape)
+        with inputs.exact(x):
+            real = inputs.filled(x.reshape(shape), known.mask)
+            if (
+                torch.jit.is_tracing()
+            ):  # it records the tiles of one shape, and would check no other
+                real = real * inputs.require_shape(real.detach(), str([*map(int, real.shape)]))
+            if pilot is not None:
+                pilot = inputs.filled(pilot.reshape(shape), known.mask).to(real.dtype)
+            if known.settled is None:
+                known = fitted(known, shape, x.dtype, real, batched=x.ndim == len(shape))
+                valid = None if known.mask is None else inputs.for_parts(known.mask, x.dtype)
+                facts = estimation.gather(real, valid, needs_tiles(known))
+                known = settle(known, facts, x.dtype, pilot)
+            y = self._filter(real, pilot, known)
+            return inputs.restored(y, x.reshape(shape), known.mask).reshape(x.shape)
+
+    def _filter(self, x: Tensor, pilot: Tensor | None, known: Known) -> Tensor:
+        assert known.settled is not None
+        steps = list(self.steps)[: None if self.wiener else 1]
+        call = Call(self.backend, None, self.memory_budget, known.origin)
+        if not self.progress or known.origin:
+            return filtering.denoise(steps, x, pilot, known.settled, call)
+        rounds = len(x) if known.settled.channels.subspace else 1
+        with _progress_bar((len(steps) - (pilot is not None)) * rounds, type(self).__name__) as bar:
+            return filtering.denoise(steps, x, pilot, known.settled, call._replace(advance=bar))
 
     def _check_pilot(self, pilot: Tensor, x: Tensor) -> None:
         inputs.check_tensor(pilot, "pilot")
@@ -172,123 +184,9 @@ class Denoiser(nn.Module):
                 f"got {tuple(pilot.shape)} {pilot.dtype} on {pilot.device}"
             )
 
-    def _run(
-        self,
-        x: Tensor,
-        sigma: Sigma | Noise | None = None,
-        pilot: Tensor | None = None,
-        mask: Tensor | None = None,
-        *,
-        batched: bool = True,
-        settled: Settled | None = None,
-        origin: Shape | None = None,
-    ) -> Tensor:
-        """Denoise (B, C, *spatial).
-
-        A block of a larger array comes with what was ``settled`` for that, and its ``origin``.
-        """
-        with inputs.exact(x):
-            real = inputs.filled(x, mask)
-            pilot = None if pilot is None else inputs.filled(pilot, mask).to(real.dtype)
-            if settled is None:
-                given = self._given(sigma, x.shape, x.dtype, real, batched)
-                facts = self._facts(real, given, x.dtype, mask)
-                settled = self._settle(given, x.dtype, facts, pilot)
-            steps = list(self.steps)[: None if self.wiener else 1]
-            total = (len(steps) - (pilot is not None)) * (
-                len(x) if settled.channels.subspace else 1
-            )
-            with (
-                _progress_bar(total, type(self).__name__)
-                if self.progress
-                else contextlib.nullcontext()
-            ) as bar:
-                call = backends.Call(self.backend, None, self.memory_budget, origin, bar)
-                y = filtering.denoise(steps, real, pilot, settled, call)
-            return inputs.restored(y, x, mask)
-
-    def _given(
-        self,
-        sigma: Sigma | Noise | None,
-        shape: Shape,
-        dtype: torch.dtype,
-        like: Tensor,
-        batched: bool,
-    ) -> Tensor | Noise | None:
-        """The call's sigma or else the model's, checked against data of this shape and type."""
-        is_colour(self.color, shape[1], dtype.is_complex)
-        sigma = self.sigma if sigma is None else sigma
-        if self._correlated and (sigma is None or isinstance(sigma, Noise)):
-            raise ValueError(
-                "give sigma as numbers with a correlation, or neither to have both estimated"
-            )
-        if hasattr(self, "lags") and len(self.lags.array) not in (1, shape[1]):
-            raise ValueError(
-                f"the correlation is for {len(self.lags.array)} channels, and x has {shape[1]}"
-            )
-        if isinstance(sigma, Noise):
-            real = (shape[0], shape[1] * (1 + dtype.is_complex), *shape[2:])
-            return description.fitted(sigma, real, like)
-        return None if sigma is None else inputs.sigma_field(sigma, shape, like, batched)
-
-    def _needs_tiles(self, given: Tensor | Noise | None) -> bool:
-        if given is None or self.color == "pca":
-            return True
-        return (given.levels if isinstance(given, Noise) else given).shape[1] > 1
-
-    def _facts(
-        self, real: Tensor, given: Tensor | Noise | None, dtype: torch.dtype, mask: Tensor | None
-    ) -> Facts:
-        grey = tiles = known = None
-        if real.shape[1] == 3:
-            grey = (real[:, 1:] == real[:, :1]).flatten(1).all(1)
-        if self._needs_tiles(given):
-            mask = None if mask is None else inputs.for_parts(mask, dtype)
-            tiles, known = estimation.sample(real, mask, self.check_finite and given is None)
-        return Facts(tuple(real.shape), inputs.extremes(real), grey, tiles, known)
-
-    def _settle(
-        self,
-        given: Tensor | Noise | None,
-        dtype: torch.dtype,
-        facts: Facts,
-        pilot: Tensor | None = None,
-    ) -> Settled:
-        """The noise in the data's units, and how the channels are arranged."""
-        span, channels, valid = facts.span, facts.shape[1], facts.span.low.new_ones(())
-        if self.check_finite:
-            peaks = [span.peak] if pilot is None else [span.peak, inputs.extremes(pilot).peak]
-            numbers = (
-                given.levels if isinstance(given, Noise) else valid if given is None else given
-            )
-            valid = inputs.require_finite(numbers.detach(), torch.stack(peaks))
-        colour = is_colour(self.color, channels // (1 + dtype.is_complex), dtype.is_complex)
-        if isinstance(given, Tensor):
-            sigma = inputs.in_data_units(given, self.sigma_units, dtype, span, self.data_range)
-            sigma = inputs.for_parts(sigma, dtype) if sigma.shape[1] > 1 else sigma
-            noise = description.from_sigma(sigma, channels)
-            if hasattr(self, "lags"):
-                lags = self.lags.like(sigma)[None]
-                lags = inputs.for_parts(lags, dtype) if lags.shape[1] > 1 else lags
-                noise = dataclasses.replace(
-                    noise, lags=lags.expand(len(sigma), channels, *lags.shape[2:])
-                )
-        elif given is None:
-            assert facts.tiles is not None
-            noise = estimation.estimate(facts.tiles, facts.known, colour)
-        else:
-            noise = given
-        noise = dataclasses.replace(noise, levels=noise.levels * (valid * self.strength))
-        arranged = arrange(
-            self.color, noise, dtype.is_complex, facts.tiles, facts.known, facts.shape[2:]
-        )
-        if colour and facts.grey is not None and noise.to_channels is None:
-            noise = description.copied(noise, facts.grey)
-        return Settled(span, inputs.white_level(self.data_range, dtype, span), noise, arranged)
-
 
 @contextlib.contextmanager
-def _progress_bar(steps: int, name: str) -> Any:
+def _progress_bar(steps: int, name: str) -> Iterator[Any]:
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(total=steps, desc=name, bar_format=layout) as bar:
         yield lambda fraction: bar.update(min(fraction, steps - bar.n))

@@ -1,12 +1,10 @@
 """BM3D (Dabov, Foi, Katkovnik and Egiazarian, 2007), as Lebrun (2012) describes it."""
 
 from types import MappingProxyType
-from typing import Any
 
-from .base import Denoiser
-from .correlation import Array, given_lags
-from .description import Noise
-from .inputs import Sigma
+import numpy as np
+
+from .correlation import CorrelatedDenoiser
 from .profiles import HardStep, LearnedStep, Profile, WienerStep
 
 # Tuned on the Kodak photographs. Windows of 32 and 47 offsets fill whole vector registers, and
@@ -46,7 +44,7 @@ PAPER = Profile(
 )
 
 
-class BM3D(Denoiser):
+class BM3D(CorrelatedDenoiser):
     """Block matching and 3-D filtering of (H, W), (C, H, W) or (B, C, H, W).
 
     The profiles are "default", "fast", "best" (learned shrinkage) and "paper" (Lebrun's).
@@ -57,7 +55,8 @@ class BM3D(Denoiser):
             or with a stack of one kernel for each channel.
         power_spectrum: The same, given as the noise's power at each frequency of ``fft2``, with
             frequency zero at [0, 0], at any size and scale.
-        options: Those of :class:`~torchbm3d.models.Denoiser`.
+
+    The other arguments are those of :class:`~torchbm3d.models.Denoiser`.
 
     Example:
         >>> noisy = 0.5 + torch.randn(2, 3, 40, 50) * 25 / 255
@@ -67,26 +66,15 @@ class BM3D(Denoiser):
 
     profiles = MappingProxyType({"default": DEFAULT, "fast": FAST, "best": BEST, "paper": PAPER})
 
-    def __init__(
-        self,
-        sigma: Sigma | Noise | None = None,
-        *,
-        correlation: Array | None = None,
-        power_spectrum: Array | None = None,
-        **options: Any,
-    ) -> None:
-        super().__init__(sigma, **options)
-        lags = given_lags(correlation, power_spectrum, self.ndim)
+    def _correlate(self, lags: list[np.ndarray], profile: str | Profile) -> None:
         if len(lags) > 1:
-            self._correlate(lags)
-        elif lags:
-            name = options.get("profile", "default")
-            if name in ("best", "paper"):
-                raise ValueError(f"profile {name!r} is for white noise; use 'default' or 'fast'")
-            if isinstance(name, str):
-                # With exact variances, the corrections tuned for white noise no longer help.
-                self.profile = self.profile.replace(
-                    first={"patch_transform": "dct", "threshold": 3.0},
-                    second={"noise_factor": 1.0, "guide_mix": 0.0},
-                )
-            self._build(lags[0])
+            return super()._correlate(lags, profile)
+        if profile in ("best", "paper"):
+            raise ValueError(f"profile {profile!r} is for white noise; use 'default' or 'fast'")
+        if isinstance(profile, str):
+            # With exact variances, the corrections tuned for white noise no longer help.
+            self.profile = self.profile.replace(
+                first={"patch_transform": "dct", "threshold": 3.0},
+                second={"noise_factor": 1.0, "guide_mix": 0.0},
+            )
+        self._build(lags[0])

@@ -1,12 +1,8 @@
 """BM4D (Maggioni, Katkovnik, Egiazarian and Foi, 2013): BM3D's stages on cubes."""
 
 from types import MappingProxyType
-from typing import Any
 
-from .base import Denoiser
-from .correlation import Array, given_lags
-from .description import Noise
-from .inputs import Sigma
+from .correlation import CorrelatedDenoiser
 from .profiles import HardStep, Profile, WienerStep
 
 DEFAULT = Profile(
@@ -37,29 +33,14 @@ PAPER = Profile(
 )
 
 
-class BM4D(Denoiser):
+class BM4D(CorrelatedDenoiser):
     """Block matching and 4-D filtering of (D, H, W), (C, D, H, W) or (B, C, D, H, W).
 
     The first axis can be depth or time. A profile can give each axis its own cube size, step and
     search radius. The profiles are "default" and "paper".
 
-    Args:
-        sigma: The noise's standard deviation per voxel.
-        correlation, power_spectrum: As for :class:`BM3D`, in 3-D.
-        options: Those of :class:`~torchbm3d.models.Denoiser`.
+    The arguments are those of :class:`BM3D`, with a correlation in 3-D.
     """
 
     ndim = 3
     profiles = MappingProxyType({"default": DEFAULT, "paper": PAPER})
-
-    def __init__(
-        self,
-        sigma: Sigma | Noise | None = None,
-        *,
-        correlation: Array | None = None,
-        power_spectrum: Array | None = None,
-        **options: Any,
-    ) -> None:
-        super().__init__(sigma, **options)
-        if lags := given_lags(correlation, power_spectrum, self.ndim):
-            self._correlate(lags)

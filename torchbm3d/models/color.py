@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..stages import components
 from ..stages.components import Basis, mix
-from ..stages.geometry import Shape
 from ..stages.precision import positive, table
 from ..stages.survey import independent_pixels, without_spikes
 from .description import Noise
+from .estimation import Facts
 
 Color = Literal["auto", "opponent", "yuv", "ycbcr", "joint", "independent", "pca"]
 # From this many channels on, ``denoise`` and the command pick "pca".
@@ -70,16 +70,9 @@ def is_colour(color: Color, channels: int, is_complex: bool) -> bool:
     return color in ("auto", *_SPACES) and channels == 3 and not is_complex
 
 
-def arrange(
-    color: Color,
-    noise: Noise,
-    is_complex: bool,
-    tiles: Tensor | None,
-    known: Tensor | None,
-    shape: Shape,
-) -> Channels:
+def arrange(color: Color, noise: Noise, is_complex: bool, facts: Facts) -> Channels:
     """The arrangement for this noise. Without sampled tiles, all channels have one sigma."""
-    sigma = noise.sigma.detach()
+    sigma, tiles = noise.sigma.detach(), facts.tiles
     if color == "independent":
         return Channels(apart=1 + is_complex)
     if sigma.shape[1] == 1:
@@ -90,10 +83,12 @@ def arrange(
         return Channels(_as_luminance(Basis(noise.to_components, noise.to_channels)), matched=1)
     tiles = None if tiles is None else components.in_units(without_spikes(tiles), unit)
     if color == "pca" and tiles is not None:
-        pixels = independent_pixels(shape)
-        return Channels(
-            subspace=components.signal_subspace(tiles, sigma / unit, unit, pixels, known)
-        )
+        if torch.jit.is_tracing():
+            raise ValueError(
+                'color="pca" counts the components of each image, so it cannot be traced'
+            )
+        arguments = sigma / unit, unit, independent_pixels(facts.shape[2:]), facts.valid
+        return Channels(subspace=components.signal_subspace(tiles, *arguments))
     if is_colour(color, sigma.shape[1] // (1 + is_complex), is_complex):
         fixed = _space(sigma, "opponent" if color == "auto" else color)
         basis = Basis(fixed[0].expand(len(sigma), 3, 3), fixed[1].expand(len(sigma), 3, 3))

@@ -1,13 +1,62 @@
-"""The correlation of noise as users give it: a kernel or a power spectrum."""
+"""Correlated noise as users give it, a kernel or a power spectrum, and the models that take it."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends import Backend
 from ..stages.correlation import autocovariance, within
+from ..stages.precision import Constant
 from ..stages.spectrum import MOST_LAGS
+from .base import Denoiser
+from .color import Color
+from .description import Noise
+from .inputs import Sigma
+from .known import SigmaUnits
+from .profiles import Profile
 
 Array = Tensor | np.ndarray
+
+
+class CorrelatedDenoiser(Denoiser):
+    """What BM3D and BM4D add to the options of :class:`Denoiser`."""
+
+    def __init__(
+        self,
+        sigma: Sigma | Noise | None = None,
+        *,
+        correlation: Array | None = None,
+        power_spectrum: Array | None = None,
+        strength: float = 1.0,
+        profile: str | Profile = "default",
+        wiener: bool = True,
+        backend: Backend = "auto",
+        color: Color = "auto",
+        sigma_units: SigmaUnits = "auto",
+        data_range: float | None = None,
+        check_finite: bool = True,
+        memory_budget: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        super().__init__(
+            sigma,
+            strength=strength,
+            profile=profile,
+            wiener=wiener,
+            backend=backend,
+            color=color,
+            sigma_units=sigma_units,
+            data_range=data_range,
+            check_finite=check_finite,
+            memory_budget=memory_budget,
+            progress=progress,
+        )
+        if lags := given_lags(correlation, power_spectrum, self.ndim):
+            self._correlate(lags, profile)
+
+    def _correlate(self, lags: list[np.ndarray], profile: str | Profile) -> None:
+        """Give every sigma these autocovariances: one for all channels, or one for each."""
+        self.lags, self.correlated = Constant(np.stack([one_sided(each) for each in lags])), True
 
 
 def given_lags(

@@ -1,22 +1,25 @@
 """From the sampled tiles of a batch to the description of its noise."""
 
 import functools
+import math
 import warnings
 from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends.operators import holds_no_data, opaque
 from ..stages import noise_network
 from ..stages.components import varying
 from ..stages.estimation import sample_blocks
-from ..stages.geometry import spread
+from ..stages.geometry import Shape, spread
 from ..stages.noise_network import FREQUENCIES, KNOTS, Guess, NoiseNetwork
-from ..stages.precision import outside_modes, positive, table
+from ..stages.precision import positive, table
+from ..stages.private_torch import outside_modes
 from ..stages.spectrum import MOST_LAGS, blotchiness
 from ..stages.survey import BLOCK, Blocks, sample_tiles, survey, without_spikes
+from ..stages.tracing import is_traced, opaque
 from . import inputs
 from .description import Noise
 
@@ -28,34 +31,46 @@ MOST_VALUES = 1 << 22
 CAMERA = 1.6
 
 
-def sample(x: Tensor, mask: Tensor | None, check: bool) -> tuple[Tensor, Tensor | None]:
-    """The tiles of real (B, C, *spatial) and of its mask. ``check`` warns if they miss the data."""
-    tiles, known = sample_tiles(x.detach()), None if mask is None else sample_tiles(mask)
-    if check and not holds_no_data(x) and tiles.numel() < x.numel():
-        missed = ~varying(tiles, known).flatten(1).any(1)
-        if missed.any() and torch.lt(*inputs.extremes(x[missed])).any():
+class Facts(NamedTuple):
+    """What a first pass finds in real (B, C, *spatial), be it in memory or in blocks."""
+
+    shape: Shape
+    span: inputs.Extremes
+    grey: Tensor | None  # (B,) whether three channels are copies of one
+    tiles: Tensor | None  # (B, C, N, *tile), sampled if they are needed
+    valid: Tensor | None = None  # the same of the mask
+
+
+def gather(x: Tensor, mask: Tensor | None, tiles: bool = True) -> Facts:
+    """The facts of a tensor."""
+    grey = (x[:, 1:] == x[:, :1]).flatten(1).all(1) if x.shape[1] == 3 else None
+    sampled = [sample_tiles(v.detach()) if tiles and v is not None else None for v in (x, mask)]
+    return Facts(tuple(x.shape), inputs.extremes(x), grey, *sampled)
+
+
+def estimate(facts: Facts, colour: bool, check: bool) -> Noise:
+    """Without ``colour``, each channel is taken alone. ``check`` warns if the tiles miss."""
+    _, span, _, tiles, valid = facts
+    assert tiles is not None
+    if check and not is_traced(tiles) and tiles.numel() < math.prod(facts.shape):  # noqa: SIM102
+        if (~varying(tiles, valid).flatten(1).any(1) & (span.low < span.high)).any():
             warnings.warn(
                 "the pixels that were sampled to estimate the noise are all masked or constant, so "
                 "none was found; crop to the data, or give a sigma",
                 stacklevel=2,
             )
-    return tiles, known
-
-
-def estimate(tiles: Tensor, known: Tensor | None, colour: bool) -> Noise:
-    """The noise in tiles (B, C, N, *tile). Without ``colour``, each channel is taken alone."""
     batch, channels, count = tiles.shape[:3]
     shape = (batch, channels) if colour else (batch * channels, 1)
     if count * (tiles.shape[-2] // BLOCK) * (tiles.shape[-1] // BLOCK) < FEWEST_BLOCKS:
-        images, valid = tiles.flatten(0, 1), None if known is None else known.flatten(0, 1)
+        images, valid = tiles.flatten(0, 1), None if valid is None else valid.flatten(0, 1)
         sigma = inputs.estimate_blocks(sample_blocks(inputs.saturate(images, valid)))
         return Noise((sigma * _has_lone_pixels(images)).view(batch, channels))
     size = max(MOST_VALUES // (shape[1] * tiles.shape[2:].numel()), 1)
     images = tiles.reshape(*shape, *tiles.shape[2:]).split(size)
     masks = (
         [None] * len(images)
-        if known is None
-        else known.reshape(*shape, *known.shape[2:]).split(size)
+        if valid is None
+        else valid.reshape(*shape, *valid.shape[2:]).split(size)
     )
     parts = [_estimate(image, mask) for image, mask in zip(images, masks, strict=True)]
     fields = (torch.cat(field) for field in zip(*parts, strict=True))
@@ -88,16 +103,16 @@ def network(device: torch.device) -> NoiseNetwork:
         return model.to(device, _precision(device))
 
 
-def _shapes(tiles: Tensor, known: Tensor | None) -> list[Tensor]:
+def _shapes(tiles: Tensor, valid: Tensor | None) -> list[Tensor]:
     channels, lags = tiles.shape[1:2], (MOST_LAGS,) * (tiles.ndim - 3)
     fields = (), channels, channels, lags, (KNOTS,), (2,)
     return [tiles.new_empty(*tiles.shape[:2], *field) for field in fields]
 
 
 @opaque("estimate_noise", fake=_shapes)
-def _estimate(tiles: Tensor, known: Tensor | None) -> list[Tensor]:
+def _estimate(tiles: Tensor, valid: Tensor | None) -> list[Tensor]:
     with torch.inference_mode():  # the many small operations are quicker without bookkeeping
-        fields = measure(tiles, known, network(tiles.device))
+        fields = measure(tiles, valid, network(tiles.device))
     return [f.to(tiles.dtype, copy=True, memory_format=torch.contiguous_format) for f in fields]
 
 
@@ -144,13 +159,13 @@ def _hidden_by_camera(power: Tensor) -> Tensor:
     return 1 + (CAMERA**2 - 1) * share.view(-1, 1, 1, 1, 1) * _grain(power)
 
 
-def measure(tiles: Tensor, known: Tensor | None, model: NoiseNetwork) -> list[Tensor]:
+def measure(tiles: Tensor, valid: Tensor | None, model: NoiseNetwork) -> list[Tensor]:
     """The fields of a :class:`Noise`, for tiles of one channel or of three colours."""
     tiles, channels = without_spikes(tiles), tiles.shape[1]
     low, high = (spread(end, tiles) for end in inputs.extremes(tiles))
     offset = torch.zeros_like(low).clamp(low, high)
     size = positive(torch.maximum(high - offset, offset - low))
-    found = survey(((tiles - offset) / size).float(), known, channels == 3)
+    found = survey(((tiles - offset) / size).float(), valid, channels == 3)
     wide = _precision(tiles.device)
     blocks = [
         Blocks(b.energy.to(wide), b.brightness.to(wide), b.ties.to(wide), b.usable)

@@ -2,75 +2,61 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import backends
-from ..backends import StepNoise
-from ..backends.operators import holds_no_data
 from ..stages import components, pyramid
 from ..stages.components import mix
+from ..stages.framing import StepNoise
 from ..stages.geometry import spread
 from ..stages.step import Step
+from ..stages.tracing import can_branch
 from . import inputs
 from .color import Channels
 from .description import Noise, local_variance
 from .inputs import Extremes
-
-
-class Settled(NamedTuple):
-    """All that depends on the whole of an input. A block is filtered with that of its array."""
-
-    span: Extremes
-    white: Tensor  # (B,) the value of white
-    noise: Noise  # in the data's units
-    channels: Channels
+from .known import Settled
 
 
 def denoise(
-    steps: Sequence[Step], x: Tensor, pilot: Tensor | None, known: Settled, call: backends.Call
+    steps: Sequence[Step], x: Tensor, pilot: Tensor | None, settled: Settled, call: backends.Call
 ) -> Tensor:
     """The estimate for real (B, C, *spatial)."""
-    noise, sigma = known.noise, known.noise.sigma
-    if known.channels.subspace is None:
-        y = _normalised(steps, x, pilot, known, local_variance(noise, x), call)
+    noise, sigma = settled.noise, settled.noise.sigma
+    if settled.channels.subspace is None:
+        y = _normalised(steps, x, pilot, settled, local_variance(noise, x), call)
     else:
-        y = torch.cat([_in_subspace(steps, x, pilot, known, i, call) for i in range(len(x))])
+        y = torch.cat([_in_subspace(steps, x, pilot, settled, i, call) for i in range(len(x))])
     silent = spread(sigma == 0, x)
     if noise.places is not None:
         silent = silent | (noise.places == 0)
-    if _can_ask(y) and not silent.any():
+    if can_branch(y) and not silent.any():
         return y
     return torch.where(silent, x, y)
-
-
-def _can_ask(x: Tensor) -> bool:
-    """Whether a branch on the values stalls nothing."""
-    return x.is_cpu and not holds_no_data(x)
 
 
 def _in_subspace(
     steps: Sequence[Step],
     x: Tensor,
     pilot: Tensor | None,
-    known: Settled,
+    settled: Settled,
     i: int,
     call: backends.Call,
 ) -> Tensor:
     """Sample ``i`` by its principal components, of which each sample has its own number."""
-    assert known.channels.subspace is not None
-    basis, mean, rank = known.channels.subspace
+    assert settled.channels.subspace is not None
+    basis, mean, rank = settled.channels.subspace
     basis = components.Basis(
         basis.forward[i, None, : rank[i]], basis.inverse[i, None, :, : rank[i]]
     )
-    x, noise = x[i, None], known.noise[i]
+    x, noise = x[i, None], settled.noise[i]
     local, centre = local_variance(noise, x), spread(mean[i, None], x)
     x, pilot = x - centre, None if pilot is None else pilot[i, None] - centre
-    reach = (known.span.high - known.span.low)[i, None]
+    reach = (settled.span.high - settled.span.low)[i, None]
     channels = Channels(basis, matched=components.MATCHED)
-    own = Settled(Extremes(-reach, reach), known.white[i, None], noise, channels)
+    own = Settled(Extremes(-reach, reach), settled.white[i, None], noise, channels)
     y = _normalised(steps, x, pilot, own, local, call)
     rest = x - y
     return y + centre + rest * components.outlying(rest, noise.sigma.detach(), local)
@@ -80,11 +66,11 @@ def _normalised(
     steps: Sequence[Step],
     x: Tensor,
     pilot: Tensor | None,
-    known: Settled,
+    settled: Settled,
     local: Tensor | None,
     call: backends.Call,
 ) -> Tensor:
-    span, white, noise, channels = known
+    span, white, noise, channels = settled
     # An offset only costs precision, but a filter that shrinks the DC has to see it.
     offset = torch.zeros_like(span.low)
     if all(step.follows_offset for step in steps):
@@ -98,7 +84,8 @@ def _normalised(
     floor = (size * scale * torch.finfo(x.dtype).eps ** 1.5).clamp_min(1e-15)[:, None]
     noise = dataclasses.replace(noise, levels=torch.maximum(noise.levels * scale[:, None], floor))
 
-    offset, scale = spread(offset, x), spread(scale, x)
+    # Under vmap over sigma alone, the product in place needs an offset that is mapped too.
+    offset, scale = spread(offset + torch.zeros_like(scale), x), spread(scale, x)
     y = _at_two_scales(
         steps,
         channels.forward((x - offset).mul_(scale)),
@@ -143,11 +130,11 @@ def _at_two_scales(
     if noise.lags is None or not pyramid.axes(shape):
         return y
     share = pyramid.coarse_share(noise.lags)
-    if _can_ask(share) and not share.any():
+    if can_branch(share) and not share.any():
         return y
     lags, left = pyramid.halve_lags(noise.lags, shape)
     local = None if noise.local is None else pyramid.halve(noise.local)
-    origin = call.origin and tuple(first // 2 for first in call.origin)
+    origin = tuple(first // 2 for first in call.origin)
     small = StepNoise(noise.sigma * left, noise.level * left[:, 0], lags, local)
     call = call._replace(origin=origin, advance=None)
     coarse = backends.run(steps[0], pyramid.halve(noisy), small, None, call)

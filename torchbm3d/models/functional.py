@@ -14,6 +14,7 @@ from .color import MANY_BANDS
 from .description import Noise
 from .gaussian import GaussianThresholdBM3D
 from .gbm3d import GBM3D
+from .known import told
 
 METHODS: dict[str, type[Denoiser]] = {
     "bm3d": BM3D,
@@ -79,13 +80,9 @@ def denoise(
     if len(data) >= MANY_BANDS:
         options.setdefault("color", "pca")
     model, x = METHODS[method](sigma, **options).to(device), from_numpy(data)[None].to(device)
-    valid = None
-    if mask is not None:
-        valid = inputs.check_mask(
-            _channels_first(np.asarray(mask), data.shape, channel_axis), x, x.shape
-        )
+    valid = None if mask is None else _channels_first(np.asarray(mask), data.shape, channel_axis)
     with torch.no_grad():
-        result = model._run(x, mask=valid)[0].cpu().numpy()
+        result = model(x, told(model), mask=valid)[0].cpu().numpy()
     result = result[0] if channel_axis is None else np.moveaxis(result, 0, channel_axis)
     return np.ascontiguousarray(result, array.dtype)
 
@@ -120,9 +117,9 @@ def estimate_noise(
     valid = inputs.check_mask(mask, x, shape)
     with inputs.exact(x):
         real = inputs.filled(x.detach().reshape(shape), valid)
-        inputs.require_finite(real.new_zeros(()), inputs.extremes(real).peak[None])
-        valid = None if valid is None else inputs.for_parts(valid, x.dtype)
-        return estimation.estimate(*estimation.sample(real, valid, True), real.shape[1] == 3)
+        inputs.require_finite_data(real)
+        facts = estimation.gather(real, None if valid is None else inputs.for_parts(valid, x.dtype))
+        return estimation.estimate(facts, colour=real.shape[1] == 3, check=True)
 
 
 def _batched_shape(x: Tensor, spatial_dims: int | None) -> tuple[int, ...]:
@@ -148,6 +145,6 @@ def estimate_sigma(x: Tensor, *, spatial_dims: int | None = None) -> Tensor:
     shape = _batched_shape(x, spatial_dims)
     with inputs.exact(x):
         real = inputs.to_real(x.reshape(shape))
-        valid = inputs.require_finite(real.new_zeros(()), inputs.extremes(real).peak[None])
-        sigma = inputs.estimate(real) * valid
+        one = inputs.require_finite_data(real)
+        sigma = inputs.estimate(real) * one
     return sigma if x.ndim == len(shape) else sigma[0]

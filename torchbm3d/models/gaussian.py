@@ -1,12 +1,14 @@
 """BM3D with a Gaussian threshold and angular distance (Feng et al.)."""
 
 from types import MappingProxyType
-from typing import Any
 
+from ..backends import Backend
 from . import bm3d
 from .base import Denoiser
+from .color import Color
 from .description import Noise
 from .inputs import Sigma
+from .known import SigmaUnits
 from .profiles import HardStep, Profile
 
 _FIRST = HardStep(
@@ -23,11 +25,10 @@ class GaussianThresholdBM3D(Denoiser):
     one. Both profiles, "default" and "paper", are the paper's GT&AD.
 
     Args:
-        sigma: The noise's standard deviation.
-        profile: A name or a :class:`Profile`.
         angular: False matches the first step by squared distance: the paper's GT.
         cylindrical: True makes the threshold constant along the group: the paper's CGT&AD.
-        options: Those of :class:`~torchbm3d.models.Denoiser`.
+
+    The other arguments are those of :class:`~torchbm3d.models.Denoiser`.
     """
 
     profiles = MappingProxyType({"default": DEFAULT, "paper": PAPER})
@@ -36,11 +37,32 @@ class GaussianThresholdBM3D(Denoiser):
         self,
         sigma: Sigma | Noise | None = None,
         *,
-        profile: str | Profile = "default",
         angular: bool | None = None,
         cylindrical: bool | None = None,
-        **options: Any,
+        strength: float = 1.0,
+        profile: str | Profile = "default",
+        wiener: bool = True,
+        backend: Backend = "auto",
+        color: Color = "auto",
+        sigma_units: SigmaUnits = "auto",
+        data_range: float | None = None,
+        check_finite: bool = True,
+        memory_budget: int | None = None,
+        progress: bool = False,
     ) -> None:
         variant = {"angular": angular, "cylindrical": cylindrical}
         changes = {name: value for name, value in variant.items() if value is not None}
-        super().__init__(sigma, profile=self._resolve(profile).replace(first=changes), **options)
+        profile = self._resolve(profile).replace(first=changes)
+        super().__init__(
+            sigma,
+            strength=strength,
+            profile=profile,
+            wiener=wiener,
+            backend=backend,
+            color=color,
+            sigma_units=sigma_units,
+            data_range=data_range,
+            check_finite=check_finite,
+            memory_budget=memory_budget,
+            progress=progress,
+        )

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends.operators import opaque
 from ..stages.estimation import NoiseEstimator, sample_blocks
 from ..stages.filling import fill_gaps
 from ..stages.geometry import spread
-from ..stages.precision import outside_modes
+from ..stages.private_torch import outside_modes
+from ..stages.tracing import opaque
 
 Sigma = float | Tensor | np.ndarray | Sequence[float]
 Mask = Tensor | np.ndarray
@@ -30,7 +30,6 @@ class Extremes(NamedTuple):
     low: Tensor
     high: Tensor
 
-    @property
     def peak(self) -> Tensor:
         """The greatest magnitude."""
         return torch.maximum(-self.low, self.high)
@@ -103,7 +102,7 @@ def white_level(data_range: float | None, dtype: torch.dtype, span: Extremes) ->
         data_range = float(torch.iinfo(dtype).max)
     if data_range is not None:
         return torch.full_like(span.low, data_range)
-    return torch.ones_like(span.low).masked_fill(span.peak > 8, 255)
+    return torch.ones_like(span.low).masked_fill(span.peak() > 8, 255)
 
 
 def check_sigma(sigma: Sigma) -> float | Tensor:
@@ -112,12 +111,18 @@ def check_sigma(sigma: Sigma) -> float | Tensor:
         if not 0 <= sigma < math.inf:  # type: ignore[operator]
             raise ValueError(f"sigma must be finite and not negative, got {sigma}")
         return float(sigma)
-    if isinstance(sigma, np.ndarray | list | tuple):
+    if isinstance(sigma, (np.ndarray, list, tuple)):
         sigma = torch.tensor(np.array(sigma))
     if not isinstance(sigma, Tensor) or sigma.is_complex() or sigma.dtype == torch.bool:
         kind = sigma.dtype if isinstance(sigma, Tensor) else type(sigma).__name__
         raise TypeError(f"sigma must be a real number or tensor, got {kind}")
     return sigma
+
+
+def as_stored(values: Tensor) -> Tensor:
+    """In float32, which every device takes, unless that cannot hold them."""
+    narrow = values.float()
+    return narrow if values.is_meta or ((narrow - values).abs() <= 1e-6 * values).all() else values
 
 
 def sigma_field(sigma: Sigma, shape: Sequence[int], like: Tensor, batched: bool = True) -> Tensor:
@@ -155,7 +160,7 @@ def in_data_units(
     if units == "data" or is_integer(dtype):
         return sigma
     # A sigma above 1 and above every value would erase the image, so it must be in 8-bit levels.
-    levels = sigma.flatten(1).amax(1) > span.peak.clamp_min(1)
+    levels = sigma.flatten(1).amax(1) > span.peak().clamp_min(1)
     return torch.where(spread(levels, sigma), sigma / 255, sigma)
 
 
@@ -242,6 +247,19 @@ def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
     return sigma.new_ones(())
 
 
+def require_finite_data(x: Tensor) -> Tensor:
+    """:func:`require_finite` for real (B, ...) alone."""
+    return require_finite(x.new_zeros(()), extremes(x).peak()[None])
+
+
+@opaque("require_shape", fake=lambda x, shape: x.new_empty(()))
+def require_shape(x: Tensor, shape: str) -> Tensor:
+    """Raise unless ``x`` has this shape. Returns 1."""
+    if str(list(x.shape)) != shape:
+        raise ValueError(f"this program was traced for {shape}, got {list(x.shape)}")
+    return x.new_ones(())
+
+
 @functools.cache
 def noise_estimator(block: tuple[int, ...], device: torch.device) -> NoiseEstimator:
     """One estimator for each block shape and device, so that a call copies no table."""
@@ -252,7 +270,7 @@ def noise_estimator(block: tuple[int, ...], device: torch.device) -> NoiseEstima
 @opaque("estimate_blocks", fake=lambda blocks: blocks.new_empty(len(blocks)))
 def estimate_blocks(blocks: Tensor) -> Tensor:
     """(B,) the noise in sampled blocks (B, N, *block), at any scale."""
-    scale = power_of_two_scale(extremes(blocks).peak)
+    scale = power_of_two_scale(extremes(blocks).peak())
     estimator = noise_estimator(tuple(blocks.shape[2:]), blocks.device)
     sigma: Tensor = estimator(blocks * spread(scale, blocks))
     return sigma / scale

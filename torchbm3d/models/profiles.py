@@ -15,11 +15,11 @@ import torch
 from torch import Tensor, nn
 
 from .. import stages
-from ..stages import volume
-from ..stages.aggregation import Weighting, Window
-from ..stages.correlation import DISCOUNT, CoefficientVariance, matching_penalty, within
+from ..stages.aggregation import Taper, Weighting
+from ..stages.correlation import DISCOUNT, exact_variance, matching_penalty, within
 from ..stages.geometry import PerAxis, Shape, per_axis
-from ..stages.precision import outside_modes
+from ..stages.private_torch import outside_modes
+from ..stages.stack import StackStep, StackWavelet
 from ..stages.step import Step
 from ..stages.threshold import Shrinkage
 
@@ -34,7 +34,7 @@ class _Blocks:
     group_size: int = 16
     even_window: bool = False
     shifts: tuple[int, ...] = (0,)
-    window: Window = "kaiser"
+    window: Taper = "kaiser"
     kaiser_beta: float = 2.0
     weighting: Weighting = "variance"
 
@@ -75,9 +75,7 @@ class _Groups(_Blocks):
             patch_transform=self.patch_transform,
             group_transform=self.group_transform,
         )
-        variance = (
-            None if lags is None else CoefficientVariance(lags, transform, matcher.search_radius)
-        )
+        span = tuple(2 * r for r in matcher.search_radius)
         return Step(
             matcher,
             stages.PatchExtractor(patch),
@@ -86,7 +84,7 @@ class _Groups(_Blocks):
             self._aggregator(patch),
             guide_mix=mix,
             shifts=self.shifts,
-            variance=variance,
+            variance=None if lags is None else exact_variance(lags, transform, span),
         )
 
 
@@ -110,16 +108,15 @@ class HardStep(_Groups):
         if lags is not None:
             window = tuple(slice(2 * r + 1 - self.even_window) for r in radius)
             with outside_modes():
-                penalty = matching_penalty(torch.tensor(within(lags, radius)), patch).numpy()[
-                    window
-                ]
+                near = torch.tensor(within(lags, radius))
+                penalty = DISCOUNT * matching_penalty(near, patch).numpy()[window]
         matcher = self._matcher(
             patch,
             stages.AngularMatcher if self.angular else stages.FFTMatcher,
             max_distance=self.max_distance,
             prefilter=self.prefilter,
             prefilter_transform=self.patch_transform,
-            penalty=None if penalty is None else DISCOUNT * penalty,
+            penalty=penalty,
         )
         options: dict[str, Any] = {
             "shrinkage": self.shrinkage,
@@ -187,14 +184,14 @@ class LearnedStep(_Blocks):
 
 @dataclass(frozen=True, kw_only=True)
 class VolumeStep(_Blocks):
-    """G-BM3D's first step. ``thresholds`` has one entry a level, in sigma, from the finest."""
+    """G-BM3D's first step. ``thresholds`` has one entry an octave, in sigma, from the finest."""
 
     patch_size: PerAxis = 16
     step: PerAxis = 16
     search_radius: PerAxis = 16
     even_window: bool = True
     shifts: tuple[int, ...] = (0, 4)
-    window: Window = "sine"
+    window: Taper = "sine"
     weighting: Weighting = "tv"
     thresholds: tuple[float, ...] = (3.3, 3.0, 2.7)
     spins: int = 2
@@ -210,15 +207,15 @@ class VolumeStep(_Blocks):
                 f"thresholds must be one or more positive numbers, got {self.thresholds}"
             )
         patch, finest = per_axis(self.patch_size, "patch_size", 2), self.thresholds[0]
-        return volume.VolumeStep(
+        return StackStep(
             self._matcher(patch),
             stages.PatchExtractor(patch),
-            volume.VolumeWavelet(len(self.thresholds)),
+            StackWavelet(len(self.thresholds)),
             stages.HardThreshold(
                 finest, shrinkage=self.shrinkage, keep_dc=False, surrogate=self.surrogate
             ),
             self._aggregator(patch),
-            level_factors=tuple(t / finest for t in self.thresholds),
+            octave_factors=tuple(t / finest for t in self.thresholds),
             spins=self.spins,
             shifts=self.shifts,
         )

@@ -1,7 +1,7 @@
 """A raw mosaic, denoised as its four planes."""
 
-import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,20 +9,8 @@ from torch import Tensor
 
 from ..models import Denoiser, Noise, inputs
 from ..models.inputs import Mask, Sigma
+from ..models.known import Known
 from .wrapper import Wrapper
-
-
-def _by_components(denoiser: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """A view of the denoiser in which the model at its core uses "pca" for "auto"."""
-    view = copy.copy(denoiser)
-    if isinstance(view, Denoiser) and view.color == "auto":
-        view.color = "pca"
-    elif isinstance(view, Wrapper):
-        view._modules = dict(view._modules)  # or the copy would share its children's table
-        view.denoiser = _by_components(view.denoiser)
-    else:
-        return denoiser
-    return view
 
 
 class Bayer(Wrapper):
@@ -41,7 +29,7 @@ class Bayer(Wrapper):
             raise ValueError("a mosaic is an image, so Bayer needs a 2-D model, not BM4D")
 
     def forward(
-        self, x: Tensor, sigma: Sigma | Noise | None = None, *, mask: Mask | None = None
+        self, x: Tensor, sigma: Sigma | Noise | Known | None = None, *, mask: Mask | None = None
     ) -> Tensor:
         """The denoised mosaic, with the shape and dtype of ``x``.
 
@@ -50,12 +38,17 @@ class Bayer(Wrapper):
             sigma: For the denoiser: a map of the mosaic, or anything that fits its planes.
             mask: Booleans that broadcast to ``x``, False where pixels are to be left alone.
         """
-        planes, arguments, options = self.planes(x), [], self._masked(x, mask)
-        if sigma is not None:
-            sigma = sigma if isinstance(sigma, Noise) else inputs.check_sigma(sigma)
-            is_map = isinstance(sigma, Tensor) and sigma.shape[-2:] == x.shape[-2:]
-            arguments = [self.planes(sigma) if isinstance(sigma, Tensor) and is_map else sigma]
-        y = _by_components(self.denoiser)(planes, *arguments, **options)
+        planes, known = self.planes(x), self._told(sigma)
+        own = sigma.sigma if isinstance(sigma, Known) else sigma  # the denoiser's is of the planes
+        if own is not None and not isinstance(own, Noise):
+            own = inputs.check_sigma(own)
+            if isinstance(own, Tensor) and own.shape[-2:] == x.shape[-2:]:
+                own = self.planes(own)
+        arguments: list[object] = [] if own is None else [own]
+        if isinstance(self.denoiser, (Denoiser, Wrapper)):
+            color = "pca" if known.color == "auto" else known.color
+            arguments = [replace(known, sigma=own, color=color)]
+        y = self.denoiser(planes, *arguments, **self._masked(x, mask))
         mosaic = y.unflatten(1, (2, 2)).permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
         return mosaic[:, : x.shape[-2], : x.shape[-1]].reshape(x.shape)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..models import Noise, inputs
 from ..models.inputs import Mask, Sigma
+from ..models.known import Known
 from ..stages.filling import box_sum, fill_gaps
 from .wrapper import Wrapper
 
@@ -35,40 +36,37 @@ class Impulse(Wrapper):
         self.values = values
 
     def forward(
-        self, x: Tensor, sigma: Sigma | Noise | None = None, *, mask: Mask | None = None
+        self, x: Tensor, sigma: Sigma | Noise | Known | None = None, *, mask: Mask | None = None
     ) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
-        (real, valid), white = self._batched(x, mask), getattr(self.denoiser, "data_range", None)
-        known, contrast = self._detect(real, x.dtype)
-        y, noise = fill_gaps(real, known, self.ndim), self._given_sigma(sigma, x, real)
+        real, known = self._read(x, mask, sigma)
+        trusted, contrast = self._detect(real, x.dtype, known)
+        y, noise = fill_gaps(real, trusted, self.ndim), self._given_sigma(known, x, real)
         if noise is None:
-            noise = self._spread(self._estimate(y, known, valid))
+            noise = self._spread(self._estimate(y, trusted, known.mask))
         for share in ROUNDS:
             level = torch.maximum(share * contrast, self._level(noise))
-            y = torch.where(known, real, self._denoise(y, level, white))
-        return self._restored(self._denoise(y, noise, white), x, valid)
+            y = torch.where(trusted, real, self._denoise(y, level, known, known.data_range))
+        return self._restored(self._denoise(y, noise, known, known.data_range), x, known)
 
     def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B,) the Gaussian noise beneath the impulses."""
-        real, valid = self._batched(x, mask)
-        known, _ = self._detect(real, x.dtype)
-        return self._estimate(fill_gaps(real, known, self.ndim), known, valid)
+        real, known = self._read(x, mask)
+        trusted, _ = self._detect(real, x.dtype, known)
+        return self._estimate(fill_gaps(real, trusted, self.ndim), trusted, known.mask)
 
-    def _estimate(self, filled: Tensor, known: Tensor, valid: Tensor | None) -> Tensor:
+    def _estimate(self, filled: Tensor, trusted: Tensor, valid: Tensor | None) -> Tensor:
         # Filled pixels carry almost none of the noise.
-        share = self._mean(known.to(filled.dtype), valid).flatten().clamp_min(0.1)
+        share = self._mean(trusted.to(filled.dtype), valid).flatten().clamp_min(0.1)
         return inputs.estimate(inputs.saturate(filled, valid)) / share.sqrt()
 
-    def _detect(self, real: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def _detect(self, real: Tensor, dtype: torch.dtype, known: Known) -> tuple[Tensor, Tensor]:
         """Which pixels to trust, and the distance from pepper to salt."""
         if self.values is None:
-            white = getattr(self.denoiser, "data_range", None)
-            salt = self._spread(inputs.white_level(white, dtype, inputs.extremes(real)))
+            salt = self._spread(inputs.white_level(known.data_range, dtype, inputs.extremes(real)))
             pepper = torch.zeros_like(salt)
         else:
-            pepper, salt = (
-                self._spread(real.new_full((len(real),), value)) for value in self.values
-            )
+            pepper, salt = (self._spread(real.new_full((len(real),), v)) for v in self.values)
         return ~(self._stuck(real == pepper) | self._stuck(real == salt)), salt - pepper
 
     def _stuck(self, extreme: Tensor) -> Tensor:

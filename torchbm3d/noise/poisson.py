@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..models import inputs
 from ..models.inputs import Mask
+from ..models.known import Known
 from ..stages.estimation import sample_blocks
 from .wrapper import Wrapper
 
@@ -58,13 +59,14 @@ class PoissonGaussian(Wrapper):
     def extra_repr(self) -> str:
         return f"gain={self.gain}, read_sigma={self.read_sigma}, offset={self.offset}"
 
-    def forward(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
+    def forward(self, x: Tensor, known: Known | None = None, *, mask: Mask | None = None) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
-        real, valid = self._batched(x, mask)
-        gain, read_sigma, offset = map(self._spread, self._camera(real, valid))
+        self._refuse_sigma(known)
+        real, known = self._read(x, mask, known)
+        gain, read_sigma, offset = map(self._spread, self._camera(real, known.mask))
         read = (read_sigma / gain).square()
         stable = 2 * ((real - offset) / gain + 3 / 8 + read).clamp_min(1e-12).sqrt()
-        d = self._denoise(stable, 1.0).clamp_min(2 * math.sqrt(3 / 8))
+        d = self._denoise(stable, 1.0, known).clamp_min(2 * math.sqrt(3 / 8))
         photons = (
             d**2 / 4
             + 1.5**0.5 / (4 * d)
@@ -75,12 +77,12 @@ class PoissonGaussian(Wrapper):
         )
         light = photons.clamp_min(0) * gain
         # A denoiser leans towards the median of skewed noise, which shifts the mean by up to 2 %.
-        measured, found = (self._mean(v, valid) for v in (real - offset, light))
+        measured, found = (self._mean(v, known.mask) for v in (real - offset, light))
         y = light * (measured / torch.maximum(found, 1e-6 * gain)).clamp(0.95, 1.05) + offset
         # Data without noise has no gain to fit.
         span = inputs.extremes(real)
         y = torch.where(self._spread(span.low == span.high), real, y)
-        return self._restored(y, x, valid)
+        return self._restored(y, x, known)
 
     def fit(self, x: Tensor, *, mask: Mask | None = None) -> Camera:
         """The parameters that a call on ``x`` uses: those given, and the rest fitted.
@@ -88,14 +90,15 @@ class PoissonGaussian(Wrapper):
         Read noise and offset cannot be told apart from one image. Where the fit would need a
         negative read variance, the offset is raised instead.
         """
-        return self._camera(*self._batched(x, mask))
+        real, known = self._read(x, mask)
+        return self._camera(real, known.mask)
 
     def _camera(self, x: Tensor, valid: Tensor | None) -> Camera:
         ones = x.new_ones(len(x))
         if self.gain is not None and self.read_sigma is not None:
             return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones)
         blocks = sample_blocks(inputs.saturate(x.detach(), valid)) - self.offset
-        scale = inputs.extremes(blocks).peak.clamp_min(1e-30)
+        scale = inputs.extremes(blocks).peak().clamp_min(1e-30)
         with inputs.exact(x):
             gain, floor = _fit_line(
                 blocks / self._spread(scale), None if self.gain is None else self.gain / scale
@@ -122,9 +125,8 @@ def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
         centre, level = ((share * values).sum(1, keepdim=True) for values in (mean, variance))
         if slope is None:
             spread = (share * (mean - centre).square()).sum(1, keepdim=True)
-            gain = (share * (mean - centre) * variance).sum(1, keepdim=True) / spread.clamp_min(
-                1e-20
-            )
+            moment = (share * (mean - centre) * variance).sum(1, keepdim=True)
+            gain = moment / spread.clamp_min(1e-20)
             # Purely Gaussian noise is the limit of a small gain.
             gain = torch.maximum(gain, level.sqrt() / 300).clamp_min(1e-6)
         else:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..models import Noise, inputs
 from ..models.inputs import Mask, Sigma
+from ..models.known import Known
 from ..stages.estimation import sample_blocks
 from ..stages.precision import Constant, positive, table
 from .wrapper import Wrapper, stabilised
@@ -60,27 +61,25 @@ class Rician(Wrapper):
         self.excess = Constant(_excess())
 
     def forward(
-        self, x: Tensor, sigma: Sigma | Noise | None = None, *, mask: Mask | None = None
+        self, x: Tensor, sigma: Sigma | Noise | Known | None = None, *, mask: Mask | None = None
     ) -> Tensor:
         """The estimate of the signal's magnitude, with the shape and dtype of ``x``."""
-        real, valid = self._batched(x, mask)
-        given = self._given_sigma(sigma, x, real)
+        real, known = self._read(x, mask, sigma)
+        given = self._given_sigma(known, x, real)
         if given is None:
-            given = self._spread(self._estimate(real, valid))
-        noise = self._level(given)
-        unit = torch.maximum(noise, self._spread(inputs.extremes(real).peak) * 1e-9).clamp_min(
-            1e-30
-        )
-        mean = self._denoise(
-            ((real / unit).square() - SHIFT).clamp_min(1e-12).sqrt(), stabilised(given)
-        ).clamp_min(0)
+            given = self._spread(self._estimate(real, known.mask))
+        noise, peak = self._level(given), self._spread(inputs.extremes(real).peak())
+        unit = torch.maximum(noise, peak * 1e-9).clamp_min(1e-30)
+        stable = ((real / unit).square() - SHIFT).clamp_min(1e-12).sqrt()
+        mean = self._denoise(stable, stabilised(given), known).clamp_min(0)
         excess = _look_up(self.excess.like(mean), mean)
         y = (mean.square() - excess).clamp_min(1e-12).sqrt() * unit
-        return self._restored(torch.where(noise == 0, real, y), x, valid)
+        return self._restored(torch.where(noise == 0, real, y), x, known)
 
     def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B,) from the parts of ``x`` that hold signal, or else from its background."""
-        return self._estimate(*self._batched(x, mask))
+        real, known = self._read(x, mask)
+        return self._estimate(real, known.mask)
 
     def _estimate(self, real: Tensor, valid: Tensor | None) -> Tensor:
         blocks = sample_blocks(real.detach() if valid is None else real.detach() * valid)

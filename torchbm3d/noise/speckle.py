@@ -8,12 +8,24 @@ from torch import Tensor
 
 from ..models import Noise, estimation, inputs
 from ..models.inputs import Mask
+from ..models.known import Known
 from ..stages.filling import box_mean
 from ..stages.precision import positive
+from ..stages.tracing import opaque
 from .wrapper import Wrapper, stabilised
 
 # A pixel counts as at least this share of its surroundings, or a zero's logarithm would swamp them.
 FAINTEST = 0.003
+
+
+@opaque("require_intensities", fake=torch.empty_like)
+def _require_intensities(least: Tensor) -> Tensor:
+    if least < 0:
+        raise ValueError(
+            f"Speckle takes intensities, which are not negative, got {least.item():g}; "
+            "convert decibels with 10 ** (x / 10), and pass mask= for no-data"
+        )
+    return torch.ones_like(least)
 
 
 class Speckle(Wrapper):
@@ -38,51 +50,50 @@ class Speckle(Wrapper):
     def extra_repr(self) -> str:
         return f"looks={self.looks}"
 
-    def forward(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
+    def forward(self, x: Tensor, known: Known | None = None, *, mask: Mask | None = None) -> Tensor:
         """The estimate of the intensity, with the shape and dtype of ``x``."""
-        real, valid = self._batched(x, mask)
-        log, dark = self._logarithm(real)
-        looks, noise = self._looks(log, valid)
+        self._refuse_sigma(known)
+        real, known = self._read(x, mask, known)
+        log, dark = self._logarithm(real, known)
+        looks, noise = self._looks(log, known)
         looks, sigma = self._spread(looks), self._level(noise)
         unit = sigma.clamp_min(1e-4)
-        y = self._denoise(log / unit, stabilised(noise)) * unit
+        y = self._denoise(log / unit, stabilised(noise), known) * unit
         y = y - (looks.digamma() - looks.log())
         # The cube root of gamma noise has about this mean (Wilson and Hilferty).
         mean = 1 - 1 / (9 * looks.clamp_min(0.25))
         unit = looks.rsqrt() / mean
         again = y + 3 * (((log - y) / 3).exp() / mean - 1)
-        y = self._denoise(again / unit, stabilised(noise)) * unit
+        y = self._denoise(again / unit, stabilised(noise), known) * unit
         y = y.exp() * self._peak(real)
-        y = y * (self._mean(real, valid) / positive(self._mean(y, valid))).clamp(0.95, 1.05)
-        return self._restored(torch.where(dark | (sigma == 0), real, y), x, valid)
+        measured, found = (self._mean(v, known.mask) for v in (real, y))
+        y = y * (measured / positive(found)).clamp(0.95, 1.05)
+        return self._restored(torch.where(dark | (sigma == 0), real, y), x, known)
 
     def estimate_looks(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B, C) the looks that a call on ``x`` uses."""
-        real, valid = self._batched(x, mask)
-        return self._looks(self._logarithm(real)[0], valid)[0]
+        real, known = self._read(x, mask)
+        return self._looks(self._logarithm(real, known)[0], known)[0]
 
     def _peak(self, real: Tensor) -> Tensor:
-        return positive(self._spread(inputs.extremes(real).peak))
+        return positive(self._spread(inputs.extremes(real).peak()))
 
-    def _logarithm(self, real: Tensor) -> tuple[Tensor, Tensor]:
+    def _logarithm(self, real: Tensor, known: Known) -> tuple[Tensor, Tensor]:
         """Of the data over its peak; and where there is no signal at all."""
-        if getattr(self.denoiser, "check_finite", True) and bool((real < 0).any()):
-            raise ValueError(
-                f"Speckle takes intensities, which are not negative, got {real.min().item():g}; "
-                "convert decibels with 10 ** (x / 10), and pass mask= for no-data"
-            )
         scaled = real / self._peak(real)
+        if known.check_finite:
+            scaled = scaled * _require_intensities(real.detach().amin())
         around = box_mean(scaled.detach(), 2)
         return torch.maximum(scaled, FAINTEST * around).clamp_min(1e-20).log(), around == 0
 
-    def _looks(self, log: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor | Noise]:
+    def _looks(self, log: Tensor, known: Known) -> tuple[Tensor, Tensor | Noise]:
         """(B, C) the looks, and the noise that they mean for the logarithm."""
         if self.looks is not None:
             looks = log.new_full(log.shape[:2], self.looks)
             return looks, self._spread(looks[:, 0].polygamma(1).sqrt())
         with inputs.exact(log):
-            check = getattr(self.denoiser, "check_finite", True)
-            noise = estimation.estimate(*estimation.sample(log, valid, check), colour=False)
+            facts = estimation.gather(log, known.mask)
+            noise = estimation.estimate(facts, colour=False, check=known.check_finite)
         # The logarithm's variance is trigamma(looks). Newton's method inverts its reciprocal.
         variance = noise.sigma.square().clamp_min(1e-6)
         looks = 0.5 + 1 / variance

@@ -1,13 +1,14 @@
 """What the noise models share: the forms of their input, and the call to their denoiser."""
 
-import copy
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from ..models import Denoiser, Noise, description, inputs
 from ..models.inputs import Mask, Sigma
+from ..models.known import Known, fitted, told
 
 
 class Wrapper(nn.Module):
@@ -19,41 +20,42 @@ class Wrapper(nn.Module):
             raise TypeError(f"expected a denoiser such as BM3D(), got {denoiser!r}")
         self.denoiser, self.ndim = denoiser, getattr(denoiser, "ndim", 2)
 
-    def _batched(self, x: Tensor, mask: Mask | None) -> tuple[Tensor, Tensor | None]:
-        """``x`` as real (B, C, *spatial) with its masked pixels filled in, and the mask like it."""
+    def _told(self, sigma: Sigma | Noise | Known | None = None) -> Known:
+        """What the call and the model, however deeply it is wrapped, say about the input."""
+        model = self.denoiser
+        while isinstance(model, Wrapper):
+            model = model.denoiser
+        return told(self.denoiser, sigma, model)
+
+    def _read(
+        self, x: Tensor, mask: Mask | None, sigma: Sigma | Noise | Known | None = None
+    ) -> tuple[Tensor, Known]:
+        """``x`` as real (B, C, *spatial) with its masked pixels filled in, and what is known."""
         inputs.check_tensor(x)
         if x.is_complex():
             raise TypeError(f"{type(self).__name__} takes real data; complex data needs no wrapper")
         shape = inputs.batched_shape(x.shape, self.ndim)
-        valid = inputs.check_mask(mask, x, shape)
-        real = inputs.filled(x.reshape(shape), valid)
-        if getattr(self.denoiser, "check_finite", True):
-            real = real * inputs.require_finite(
-                real.new_zeros(()), inputs.extremes(real).peak[None]
-            )
-        return real, valid
+        known = replace(self._told(sigma), mask=inputs.check_mask(mask, x, shape))
+        real = inputs.filled(x.reshape(shape), known.mask)
+        return real * inputs.require_finite_data(real) if known.check_finite else real, known
 
-    def _restored(self, y: Tensor, x: Tensor, valid: Tensor | None) -> Tensor:
-        """Undo :meth:`_batched`."""
-        return inputs.restored(y, x.reshape(y.shape), valid).reshape(x.shape)
+    def _refuse_sigma(self, known: object) -> None:
+        if known is not None and (not isinstance(known, Known) or known.sigma is not None):
+            raise TypeError(f"{type(self).__name__} describes its own noise, and takes no sigma")
 
-    def _given_sigma(
-        self, sigma: Sigma | Noise | None, x: Tensor, real: Tensor
-    ) -> Tensor | Noise | None:
-        """The call's sigma or else the denoiser's, in the data's units, to broadcast over it."""
-        sigma = getattr(self.denoiser, "sigma", None) if sigma is None else sigma
-        if sigma is None:
-            return None
-        if isinstance(sigma, Noise):
-            return description.fitted(sigma, real.shape, real)
-        field = inputs.sigma_field(sigma, real.shape, real, x.ndim == real.ndim)
-        if getattr(self.denoiser, "check_finite", True):
-            field = field * inputs.require_finite(field.detach(), real.new_zeros(1, 1))
-        units, white = (
-            getattr(self.denoiser, "sigma_units", "auto"),
-            getattr(self.denoiser, "data_range", None),
-        )
-        return inputs.in_data_units(field, units, x.dtype, inputs.extremes(real), white)
+    def _restored(self, y: Tensor, x: Tensor, known: Known) -> Tensor:
+        """Undo :meth:`_read`."""
+        return inputs.restored(y, x.reshape(y.shape), known.mask).reshape(x.shape)
+
+    def _given_sigma(self, known: Known, x: Tensor, real: Tensor) -> Tensor | Noise | None:
+        """The sigma that was told, in the data's units, to broadcast over it."""
+        sigma = fitted(known, real.shape, x.dtype, real, x.ndim == real.ndim).sigma
+        if not isinstance(sigma, Tensor):
+            return sigma if isinstance(sigma, Noise) else None
+        if known.check_finite:
+            sigma = sigma * inputs.require_finite(sigma.detach(), real.new_zeros(1, 1))
+        span = inputs.extremes(real)
+        return inputs.in_data_units(sigma, known.sigma_units, x.dtype, span, known.data_range)
 
     def _level(self, noise: Tensor | Noise) -> Tensor:
         """The standard deviation, to broadcast over the data."""
@@ -70,17 +72,15 @@ class Wrapper(nn.Module):
         return self._spread((x * valid).flatten(1).sum(1) / valid.flatten(1).sum(1).clamp_min(1))
 
     def _denoise(
-        self, x: Tensor, sigma: Tensor | float | Noise, data_range: float | None = None
+        self, x: Tensor, sigma: Tensor | float | Noise, known: Known, white: float | None = None
     ) -> Tensor:
         """Call the denoiser with a sigma in the units of ``x``, whatever units it was set to."""
-        denoiser = self.denoiser
-        if isinstance(denoiser, Denoiser):
-            denoiser = copy.copy(denoiser)
-            denoiser.sigma_units, denoiser.data_range = "data", data_range
-        elif isinstance(sigma, Noise):
-            sigma = self._level(sigma)
         with inputs.exact(x):
-            return denoiser(x, sigma)
+            if not isinstance(self.denoiser, (Denoiser, Wrapper)):
+                return self.denoiser(x, self._level(sigma) if isinstance(sigma, Noise) else sigma)
+            known = replace(known, sigma=sigma, sigma_units="data", data_range=white, mask=None)
+            y: Tensor = self.denoiser(x, known)
+            return y
 
 
 def stabilised(noise: Tensor | Noise) -> float | Noise:

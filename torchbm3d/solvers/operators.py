@@ -46,10 +46,8 @@ class Downsample(nn.Module):
         super().__init__()
         (self.factor,) = per_axis(factor, "factor", 1)
         if kernel is None:
-            kernel = (
-                F.pad(torch.ones(factor, factor, dtype=torch.float64), (0, factor - 1) * 2)
-                / factor**2
-            )
+            cell = torch.full((factor, factor), factor**-2.0)
+            kernel = F.pad(cell, (0, factor - 1) * 2)
         if isinstance(kernel, nn.Parameter):
             self.kernel = _table(kernel, "kernel")
         else:

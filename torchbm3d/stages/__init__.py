@@ -1,5 +1,6 @@
 """The mathematics of the BM3D family, in plain torch. Each stage is a module that works alone."""
 
+from . import legacy  # noqa: F401
 from .aggregation import Aggregator
 from .extraction import PatchExtractor
 from .geometry import Matches

@@ -13,12 +13,12 @@ from torch import Tensor
 from .geometry import Matches, PerAxis, Shape, per_axis, positions
 from .precision import Constant, Stage
 
-Window = Literal["kaiser", "sine", "none"]
+Taper = Literal["kaiser", "sine", "none"]
 Weighting = Literal["variance", "std", "tv", "none"]
 
 
 class Aggregator(Stage):
-    """Adds weighted, windowed patches back where they came from (Lebrun, eq. 3).
+    """Adds weighted, tapered patches back where they came from (Lebrun, eq. 3).
 
     It returns a numerator and a denominator, so that chunks can be summed before one division.
 
@@ -37,7 +37,7 @@ class Aggregator(Stage):
         self,
         patch_size: PerAxis = 8,
         *,
-        window: Window = "kaiser",
+        window: Taper = "kaiser",
         kaiser_beta: float = 2.0,
         weighting: Weighting = "variance",
     ) -> None:
@@ -51,12 +51,12 @@ class Aggregator(Stage):
         if not 0 <= kaiser_beta <= 20:
             raise ValueError(f"kaiser_beta must lie between 0 and 20, got {kaiser_beta}")
         self.patch_size = per_axis(patch_size, "patch_size")
-        self.window, self.kaiser_beta, self.weighting = window, kaiser_beta, weighting
+        self.window, self.kaiser_beta, self.weighting = window, float(kaiser_beta), weighting
         self.taper = Constant(functools.reduce(np.kron, map(self.taper_along, self.patch_size)))
 
     def taper_along(self, size: int) -> np.ndarray:
-        """The window along one axis."""
-        return _taper(self.window, self.kaiser_beta, size)
+        """The taper along one axis."""
+        return taper(self.window, self.kaiser_beta, size)
 
     def forward(
         self,
@@ -92,7 +92,7 @@ class Aggregator(Stage):
             )
             return top.view(batch, channels, *shape), bottom.view(batch, channels, *shape)
 
-        # Sum per position first; the window and the fold then run once a position.
+        # Sum per position first; the taper and the fold then run once a position.
         rows = matches.rows(places)
         sums = []
         for values in (groups * weight[..., None], weight[..., None]):
@@ -122,10 +122,11 @@ class Aggregator(Stage):
 
 
 @functools.cache
-def _taper(window: Window, beta: float, size: int) -> np.ndarray:
-    if window == "sine":
+def taper(kind: Taper, beta: float, size: int) -> np.ndarray:
+    """The weights of a patch's pixels along one axis."""
+    if kind == "sine":
         return np.sin(np.pi * (np.arange(size) + 0.5) / size)
-    return np.kaiser(size, beta if window == "kaiser" else 0)
+    return np.kaiser(size, beta if kind == "kaiser" else 0)
 
 
 def fold(patches: Tensor, patch_size: Shape, shape: Shape) -> Tensor:

@@ -7,12 +7,12 @@ import ptwt
 import pywt
 import torch
 
-from .precision import outside_modes
+from .private_torch import outside_modes
 
 
 @functools.cache
-def wavelet_level(name: str, size: int) -> np.ndarray:
-    """One periodised wavelet level: the low-pass rows, then the high-pass rows."""
+def wavelet_octave(name: str, size: int) -> np.ndarray:
+    """One octave of a periodised wavelet: the low-pass rows, then the high-pass rows."""
     taps = pywt.Wavelet(name).dec_len
     # ptwt has no periodization mode. Its periodic mode, on a signal repeated until it outgrows
     # the filter, holds the same coefficients after a lead-in.
@@ -52,9 +52,9 @@ def basis(name: str, size: int) -> tuple[np.ndarray, np.ndarray]:
             matrix = np.kron([[1, 1], [1, -1]], matrix)
     else:
         matrix = np.eye(size)
-        for level in range(size.bit_length() - 1):
-            length = size >> level
-            matrix[:length] = wavelet_level(name, length) @ matrix[:length]
+        for octave in range(size.bit_length() - 1):
+            length = size >> octave
+            matrix[:length] = wavelet_octave(name, length) @ matrix[:length]
     matrix = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
     return matrix, np.linalg.inv(matrix)
 

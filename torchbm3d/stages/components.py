@@ -47,10 +47,10 @@ def in_units(tiles: Tensor, unit: Tensor) -> Tensor:
     return (tiles / spread(unit, tiles)).clamp(-1e12, 1e12)
 
 
-def varying(tiles: Tensor, known: Tensor | None) -> Tensor:
+def varying(tiles: Tensor, valid: Tensor | None) -> Tensor:
     """The pixels that can hold noise: not masked, and not equal to their neighbour."""
     differs = tiles != tiles.roll(1, -1)
-    return differs if known is None else differs & known
+    return differs if valid is None else differs & valid
 
 
 def _second_moments(tiles: Tensor) -> Tensor:
@@ -89,12 +89,12 @@ def gathering(covariance: Tensor, sigma: Tensor) -> Tensor:
 
 
 def signal_subspace(
-    tiles: Tensor, sigma: Tensor, unit: Tensor, pixels: float, known: Tensor | None
+    tiles: Tensor, sigma: Tensor, unit: Tensor, pixels: float, valid: Tensor | None
 ) -> Subspace:
     """The principal components of channels divided by their noise. It waits for the device.
 
     The tiles and sigma (B, C) are in this ``unit``, and worth so many independent ``pixels``.
-    ``known`` is their mask.
+    ``valid`` is their mask.
     """
     sigma, mean = sigma.clamp_min(1e-4), tiles.flatten(3).mean(3).mean(2)
     # The strongest component can hold a billion times the noise, which float32 would swamp.
@@ -102,7 +102,7 @@ def signal_subspace(
     variances, axes = torch.linalg.eigh(_second_moments(even).nan_to_num())
     axes = axes.flip(2).to(sigma.dtype).to(sigma.device)
     # Noise reaches this variance (Marchenko and Pastur); masked and constant areas have none.
-    share = varying(tiles, known).any(1).flatten(1).cpu().double().mean(1, keepdim=True)
+    share = varying(tiles, valid).any(1).flatten(1).cpu().double().mean(1, keepdim=True)
     edge = (share.sqrt() + (sigma.shape[1] / pixels) ** 0.5) ** 2
     rank = (variances > 1.03 * edge).sum(1).clamp_min(min(ALWAYS_KEPT, sigma.shape[1])).tolist()
     return Subspace(Basis(axes.mT / sigma[:, None], axes * sigma[..., None]), mean * unit, rank)

@@ -46,30 +46,16 @@ class CoefficientVariance(Stage):
     group, entry (j, i) is the sum over members k and l of ``b_j[k] b_j[l] R_i(p_k - p_l)``.
 
     Args:
-        lags: From :func:`autocovariance`.
-        transform: The transform whose coefficients are meant.
-        search_radius: Members lie at most twice this apart.
+        covariance: (*lags, P), each ``R_i``, centred on lag zero and zero at its border.
+        pairs: (K, K * K), the products ``b_j[k] b_j[l]``.
     """
 
-    def __init__(self, lags: np.ndarray, transform: GroupTransform, search_radius: Shape) -> None:
+    settings = ("covariance", "pairs")
+
+    def __init__(self, covariance: np.ndarray, pairs: np.ndarray) -> None:
         super().__init__()
-        if transform.patch_analysis.complex or transform.group_analysis.complex:
-            raise ValueError("correlated noise needs real transforms, not 'dft'")
-        patch = transform.patch_size
-        # One lag beyond the support, where the table is zero; larger lags are clamped to it.
-        self.reach = tuple(
-            min(2 * r, n // 2 + p) for r, n, p in zip(search_radius, lags.shape, patch, strict=True)
-        )
-        wide = within(lags, tuple(r + p for r, p in zip(self.reach, patch, strict=True)))
-        response = np.abs(
-            np.fft.fft2(transform.patch_analysis.array.T.reshape(-1, *patch), wide.shape)
-        )
-        table = np.fft.ifft2(np.fft.fft2(wide) * response**2).real
-        self.covariance = Constant(
-            np.moveaxis(table[:, patch[0] : -patch[0], patch[1] : -patch[1]], 0, -1)
-        )
-        vectors = transform.group_analysis.array[-1]
-        self.pairs = Constant(np.einsum("jk,jl->jkl", vectors, vectors).reshape(len(vectors), -1))
+        self.covariance, self.pairs = Constant(covariance), Constant(pairs)
+        self.reach = tuple(n // 2 for n in covariance.shape[:2])
 
     def forward(self, matches: Matches, like: Tensor) -> Tensor:
         """(B, 1, N, K, P), in the precision of ``like``."""
@@ -78,3 +64,20 @@ class CoefficientVariance(Stage):
         table = self.covariance.like(like)
         between = torch.embedding(table.flatten(0, 1), y * table.shape[1] + x)  # (B, N, K * K, P)
         return matmul(self.pairs.like(like), between).clamp_min(FLOOR)[:, None]
+
+
+def exact_variance(lags: np.ndarray, transform: GroupTransform, span: Shape) -> CoefficientVariance:
+    """For the lags of :func:`autocovariance`, and members that lie at most ``span`` apart."""
+    if transform.patch_analysis.complex or transform.group_analysis.complex:
+        raise ValueError("correlated noise needs real transforms, not 'dft'")
+    patch = transform.patch_size
+    # One lag beyond the support, where the table is zero; larger lags are clamped to it.
+    reach = (min(s, n // 2 + p) + p for s, n, p in zip(span, lags.shape, patch, strict=True))
+    wide = within(lags, tuple(reach))
+    response = np.abs(np.fft.fft2(transform.patch_analysis.array.T.reshape(-1, *patch), wide.shape))
+    table = np.fft.ifft2(np.fft.fft2(wide) * response**2).real
+    vectors = transform.group_analysis.array[-1]
+    return CoefficientVariance(
+        np.moveaxis(table[:, patch[0] : -patch[0], patch[1] : -patch[1]], 0, -1),
+        np.einsum("jk,jl->jkl", vectors, vectors).reshape(len(vectors), -1),
+    )

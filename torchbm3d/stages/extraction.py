@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from .geometry import Matches, PerAxis, check_layout, per_axis, positions, windows
+from .geometry import Matches, PerAxis, check_layout, per_axis, positions, sliding
 from .precision import Stage
 
 
@@ -33,7 +33,7 @@ class PatchExtractor(Stage):
         """
         check_layout(x, self.patch_size)
         batch, channels, pixels = *x.shape[:2], math.prod(self.patch_size)
-        patches = windows(x, self.patch_size)  # (B, C, *positions, *patch)
+        patches = sliding(x, self.patch_size)  # (B, C, *positions, *patch)
         if matches is None:
             return patches.reshape(batch, channels, -1, pixels)
         places = positions(x.shape[2:], self.patch_size)

@@ -35,11 +35,11 @@ def image_mean(x: Tensor, ndim: int) -> Tensor:
     return x
 
 
-def fill_gaps(x: Tensor, known: Tensor, ndim: int = 2) -> Tensor:
-    """``x`` where it is known, and elsewhere the mean of the nearest known pixels."""
-    total, count = torch.where(known, x, 0), known.expand(x.shape).to(x.real.dtype)
+def fill_gaps(x: Tensor, valid: Tensor, ndim: int = 2) -> Tensor:
+    """``x`` where it is valid, and elsewhere the mean of the nearest valid pixels."""
+    total, count = torch.where(valid, x, 0), valid.expand(x.shape).to(x.real.dtype)
     wide = image_mean(total, ndim) / image_mean(count, ndim).clamp_min(1e-12)
     for radius in (1, 2, 4, 8):
         total, count = box_sum(total, radius, ndim), box_sum(count, radius, ndim)
-        x, known = torch.where(known, x, total / count.clamp_min(1)), count > 0
-    return torch.where(known, x, wide)
+        x, valid = torch.where(valid, x, total / count.clamp_min(1)), count > 0
+    return torch.where(valid, x, wide)

@@ -1,6 +1,5 @@
-"""Where patches lie: the reference grid, its division into tiles, and mirrored borders."""
+"""Where patches lie: the reference grid, the members of its groups, and mirrored borders."""
 
-import itertools
 import math
 import numbers
 from collections.abc import Iterable, Sequence
@@ -43,17 +42,28 @@ class Matches(NamedTuple):
         """Whether members are so few that a table of all patch positions would be mostly waste."""
         return 2 * math.prod(self.position.shape[1:3]) < math.prod(places)
 
+    def moved(self, by: Sequence[int]) -> "Matches":
+        """With every member further along each axis."""
+        if all(shift == 0 for shift in by):
+            return self
+        pairs = zip(self.position.unbind(-1), by, strict=True)
+        return Matches(torch.stack([corner + shift for corner, shift in pairs], -1), self.size)
+
+    def around(self, count: Shape, references: Sequence[range], margin: int) -> "Matches":
+        """Part of a grid of ``count``, and ``margin`` more on every side, its edges repeated."""
+
+        def cut(x: Tensor) -> Tensor:
+            x = x.unflatten(1, count)
+            for axis, own in enumerate(references):
+                index = torch.arange(own.start - margin, own.stop + margin, device=x.device)
+                x = x.index_select(1 + axis, index.clamp(0, count[axis] - 1))
+            return x.flatten(1, len(count))
+
+        return Matches(cut(self.position), None if self.size is None else cut(self.size))
+
     def at_centres(self, image: Tensor, patch_size: Shape) -> Tensor:
         """(B, C, *spatial) at the centre of each of the K members, as (B, C, N, K)."""
-        centres = Matches(
-            torch.stack(
-                [
-                    corner + p // 2
-                    for corner, p in zip(self.position.unbind(-1), patch_size, strict=True)
-                ],
-                -1,
-            )
-        )
+        centres = self.moved([p // 2 for p in patch_size])
         values = image.movedim(1, -1).flatten(0, -2).index_select(0, centres.rows(image.shape[2:]))
         return values.view(*self.position.shape[:3], -1).movedim(3, 1)
 
@@ -103,8 +113,8 @@ def positions(shape: Sequence[int], patch_size: Shape) -> Shape:
     return tuple(n - p + 1 for n, p in zip(shape, patch_size, strict=True))
 
 
-def windows(x: Tensor, size: Shape, step: Shape | None = None) -> Tensor:
-    """A view of the sliding windows of (B, C, *spatial), as (B, C, *count, *size)."""
+def sliding(x: Tensor, size: Shape, step: Shape | None = None) -> Tensor:
+    """A view of the overlapping boxes in (B, C, *spatial), as (B, C, *count, *size)."""
     for axis, extent in enumerate(size):
         x = x.unfold(2 + axis, extent, step[axis] if step else 1)
     return x
@@ -127,23 +137,3 @@ def mirror(x: Tensor, before: Shape, size: Shape) -> Tensor:
             index = torch.arange(-lead, total - lead, device=x.device) % (2 * extent)
             x = x.index_select(axis, torch.minimum(index, 2 * extent - 1 - index))
     return x
-
-
-def tile_shape(count: Shape, most: int) -> Shape:
-    """A compact tile of at most ``most`` references that divides the grid evenly."""
-    parts = [1] * len(count)
-    tile = list(count)
-    while math.prod(tile) > max(most, 1):
-        axis = tile.index(max(tile))
-        parts[axis] += 1
-        tile[axis] = -(-count[axis] // parts[axis])
-    return tuple(tile)
-
-
-def tiles(count: Shape, tile: Shape, phase: Shape | None = None) -> list[tuple[range, ...]]:
-    """Cut a grid into tiles, as if it began ``phase`` references into a larger one."""
-    axes = [
-        [range(max(i, 0), min(i + t, n)) for i in range(-(p % t), n, t)]
-        for n, t, p in zip(count, tile, phase or (0,) * len(count), strict=True)
-    ]
-    return list(itertools.product(*axes))

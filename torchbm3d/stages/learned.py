@@ -13,6 +13,12 @@ from .threshold import keep_group_dc
 HIDDEN, ATOMS = 48, 32
 # The network sees a magnitude m, in sigma, as 2 m / (m + KNEE) - CENTRE.
 KNEE, CENTRE = 1.5, 0.4
+WEIGHTS = ("atoms", "encode", "relate", "decode", "bias", "base")
+
+
+def haar_bands(group_size: int) -> np.ndarray:
+    """The band that each row of a group's spectrum belongs to, from the mean to the finest."""
+    return np.array([row.bit_length() for row in range(group_size)])
 
 
 class LearnedShrink(Stage):
@@ -20,7 +26,7 @@ class LearnedShrink(Stage):
 
     With z and p the noisy and the pilot coefficient in units of sigma, the estimate is
     ``z - (z - h p) / (1 + t²)``, where ``t = (a + u) |p| + b |z| + c |z - p| + v``. The tables
-    a, b, c and h are learned for each frequency and each Haar level along the group.
+    a, b, c and h are learned for each frequency and each Haar band along the group.
 
     The network gives u and v. It reads the magnitudes in one row of the spectrum, and the mean
     of its first layer over all rows. Magnitudes cannot tell one diagonal edge from the other, so
@@ -41,8 +47,8 @@ class LearnedShrink(Stage):
     def __init__(self, patch_size: PerAxis = 8, group_size: int = 16) -> None:
         super().__init__()
         self.patch_size, self.group_size = per_axis(patch_size, "patch_size"), group_size
-        pixels, levels = math.prod(self.patch_size), (group_size - 1).bit_length() + 1
-        self.level = Constant(np.array([row.bit_length() for row in range(group_size)]))
+        pixels, bands = math.prod(self.patch_size), (group_size - 1).bit_length() + 1
+        self.band = Constant(haar_bands(group_size))
         rng = np.random.default_rng(0)  # building a model leaves the user's seed alone
 
         def random(inputs: int, outputs: int) -> nn.Parameter:
@@ -53,11 +59,11 @@ class LearnedShrink(Stage):
         self.encode = random(2 * pixels + ATOMS, HIDDEN)
         self.relate = random(2 * HIDDEN, HIDDEN)
         self.decode = nn.Parameter(torch.zeros(HIDDEN, 2 * pixels + ATOMS))
-        # The first layer's for each level, then the second layer's.
-        self.bias = nn.Parameter(torch.zeros(levels + 1, HIDDEN))
+        # The first layer's for each band, then the second layer's.
+        self.bias = nn.Parameter(torch.zeros(bands + 1, HIDDEN))
         # a, b, c, h, and each coefficient's share in the group's weight.
         start = torch.tensor([0.6**-0.5, 0, 0, 0, 1])
-        self.base = nn.Parameter(start.view(5, 1, 1).repeat(1, levels, pixels))
+        self.base = nn.Parameter(start.view(5, 1, 1).repeat(1, bands, pixels))
         self.requires_grad_(False)
 
     def forward(
@@ -65,18 +71,17 @@ class LearnedShrink(Stage):
     ) -> tuple[Tensor, Tensor]:
         """The shrunk spectra (..., K, P), and the share of its noise that each entry kept."""
         atoms, encode, relate, decode, bias, base = (
-            table.to(spectra.device, spectra.dtype)
-            for table in (self.atoms, self.encode, self.relate, self.decode, self.bias, self.base)
+            getattr(self, name).to(spectra.device, spectra.dtype) for name in WEIGHTS
         )
-        level = self.level.like(spectra).long()
-        a, b, c, h, share = base.index_select(1, level)
+        band = self.band.like(spectra).long()
+        a, b, c, h, share = base.index_select(1, band)
         not_dc = keep_group_dc(torch.ones_like(a), 0.0)
         z, p = spectra * (not_dc / sigma), pilot * (not_dc / sigma)
         q = matmul(p, atoms)
         size_z, size_p, size_q = z.abs(), p.abs(), q.abs()
 
         features = (2 - CENTRE) - 2 * KNEE / (torch.cat([size_p, size_z, size_q], -1) + KNEE)
-        first = (matmul(features, encode) + bias.index_select(0, level)).relu()
+        first = (matmul(features, encode) + bias.index_select(0, band)).relu()
         context = matmul(first.mean(-2, keepdim=True), relate[HIDDEN:]) + bias[-1]
         second = (matmul(first, relate[:HIDDEN]) + context).relu()
         u, v, gate = (matmul(second, part) for part in decode.split([a.shape[1]] * 2 + [ATOMS], 1))

@@ -18,10 +18,11 @@ from .geometry import (
     last_axes,
     per_axis,
     positions,
+    sliding,
     spread,
-    windows,
 )
-from .precision import Constant, Stage, matmul
+from .precision import Constant, Stage, matmul, table
+from .tracing import can_branch
 
 # Lebrun's second regime starts above sigma 40; the margin absorbs the rounding of 40 / 255 * 255.
 STRONG_NOISE = 40.001
@@ -45,6 +46,19 @@ def moments(x: Tensor, patch_size: Shape) -> Moments:
         count *= size
     assert energy is not None
     return Moments(mean, energy)
+
+
+@table
+def _patch_matrices(transform: str, patch_size: Shape) -> np.ndarray:
+    return np.stack(separable(transform, patch_size)).swapaxes(1, 2)
+
+
+def prefiltered(guide: Tensor, limit: Tensor, transform: str, patch_size: Shape) -> Tensor:
+    """Every patch without its coefficients below ``limit`` (B, C), as (B, C * P, *positions)."""
+    analysis, synthesis = _patch_matrices(guide, transform, patch_size).unbind()
+    spectra = matmul(sliding(guide, patch_size).flatten(guide.ndim).contiguous(), analysis)
+    spectra = spectra * (spectra.abs() > spread(limit, spectra))
+    return matmul(spectra, synthesis).real.movedim(-1, 2).flatten(1, 2)
 
 
 class FFTMatcher(Stage):
@@ -74,7 +88,8 @@ class FFTMatcher(Stage):
         torch.Size([2, 12, 16, 2])
     """
 
-    settings = ("patch_size", "step", "search_radius", "group_size", "max_distance", "prefilter")
+    settings: tuple[str, ...] = ("patch_size", "step", "search_radius", "group_size", "even_window")
+    settings += ("max_distance", "prefilter", "prefilter_transform", "penalty")
 
     def __init__(
         self,
@@ -94,6 +109,7 @@ class FFTMatcher(Stage):
         ndim = len(self.patch_size)
         self.step = per_axis(step, "step", ndim)
         self.search_radius = per_axis(search_radius, "search_radius", ndim, least=int(even_window))
+        self.even_window = bool(even_window)
         self.window = tuple(2 * r + 1 - even_window for r in self.search_radius)
         (self.group_size,) = per_axis(group_size, "group_size", 1)
         if any(s > p for s, p in zip(self.step, self.patch_size, strict=True)):
@@ -115,13 +131,11 @@ class FFTMatcher(Stage):
             if not (weak >= 0 and strong >= 0):
                 raise ValueError(f"max_distance must not be negative, got {max_distance}")
             self.max_distance = (float(weak), float(strong))
-        self.prefilter = prefilter
+        self.prefilter, self.prefilter_transform = prefilter, prefilter_transform
         if prefilter is not None:
             if not prefilter >= 0:
                 raise ValueError(f"prefilter must not be negative, got {prefilter}")
-            self.analysis, self.synthesis = (
-                Constant(matrix.T) for matrix in separable(prefilter_transform, self.patch_size)
-            )
+            separable(prefilter_transform, self.patch_size)  # refuses an unknown one
         if penalty is not None and (penalty.shape != self.window or not penalty.min() >= 0):
             raise ValueError(f"penalty must be shaped {self.window} and not negative")
         self.penalty = None if penalty is None else Constant(penalty)
@@ -184,8 +198,7 @@ class FFTMatcher(Stage):
         grid = grid or self.full_grid(shape)
 
         distance = self.distances(guide, sigma, grid)  # (B, *grid, *window)
-        # Asking whether any sample needs the prefilter would stall an accelerator.
-        if self.prefilter is not None and (not guide.is_cpu or (level > STRONG_NOISE).any()):
+        if self.prefilter is not None and (not can_branch(guide) or (level > STRONG_NOISE).any()):
             strong = spread(level > STRONG_NOISE, distance)
             distance = torch.where(
                 strong, self._prefiltered_distances(guide, sigma, grid), distance
@@ -207,12 +220,10 @@ class FFTMatcher(Stage):
 
     def total_penalty(self, sigma: Tensor, given: Tensor | None) -> Tensor | None:
         """(B, *window) the matcher's own penalty and that of a call, if there is either."""
-        if given is not None and (given.shape, given.dtype) != (
-            (len(sigma), *self.window),
-            sigma.dtype,
-        ):
+        shape = (len(sigma), *self.window)
+        if given is not None and (given.shape, given.dtype) != (shape, sigma.dtype):
             raise ValueError(
-                f"expected a penalty of {(len(sigma), *self.window)} {sigma.dtype}, "
+                f"expected a penalty of {shape} {sigma.dtype}, "
                 f"got {tuple(given.shape)} {given.dtype}"
             )
         if self.penalty is None:
@@ -232,10 +243,7 @@ class FFTMatcher(Stage):
     def prefiltered(self, guide: Tensor, sigma: Tensor) -> Tensor:
         """Every patch without its small coefficients, as (B, C * P, *positions)."""
         assert self.prefilter is not None
-        patches = windows(guide, self.patch_size).flatten(guide.ndim)
-        spectra = matmul(patches.contiguous(), self.analysis.like(guide))
-        spectra = spectra * (spectra.abs() > self.prefilter * spread(sigma, spectra))
-        return matmul(spectra, self.synthesis.like(guide)).real.movedim(-1, 2).flatten(1, 2)
+        return prefiltered(guide, self.prefilter * sigma, self.prefilter_transform, self.patch_size)
 
     def _prefiltered_distances(self, guide: Tensor, sigma: Tensor, grid: Grid) -> Tensor:
         # Thresholded patches no longer overlap consistently, so there is no correlation to use.
@@ -266,24 +274,24 @@ class FFTMatcher(Stage):
         covered = (w + p - 1 for w, p in zip(self.window, self.patch_size, strict=True))
         return tuple(n + -n % (8 if n > 24 else 4) for n in covered)
 
-    def _at(self, table: Tensor, grid: Grid) -> Tensor:
+    def _at(self, values: Tensor, grid: Grid) -> Tensor:
         """Values at the references, shaped to broadcast over the window."""
         spans = zip(grid.start, grid.shape, self.step, strict=True)
-        picked = table[last_axes([slice(a, a + (n - 1) * s + 1, s) for a, n, s in spans])]
+        picked = values[last_axes([slice(a, a + (n - 1) * s + 1, s) for a, n, s in spans])]
         return picked.view(*picked.shape, *(1,) * len(self.step))
 
     def _around(
-        self, table: Tensor, grid: Grid, size: Shape | None = None, fill: float | None = 0.0
+        self, values: Tensor, grid: Grid, size: Shape | None = None, fill: float | None = 0.0
     ) -> Tensor:
-        """Each reference's search window in ``table``. Outside is ``fill``, or the edge value."""
+        """Each reference's search window in ``values``. Outside is ``fill``, or the edge value."""
         size = size or self.window
         pad: list[int] = []
-        for axis, extent in enumerate(table.shape[2:]):
+        for axis, extent in enumerate(values.shape[2:]):
             first = grid.start[axis] - self.search_radius[axis]
             end = first + (grid.shape[axis] - 1) * self.step[axis] + size[axis]
             pad = [-first, end - extent, *pad]
-        padded = F.pad(table, pad, "replicate") if fill is None else F.pad(table, pad, value=fill)
-        return windows(padded, size, self.step)
+        mode = "replicate" if fill is None else "constant"
+        return sliding(F.pad(values, pad, mode, fill), size, self.step)
 
     def _select(self, distance: Tensor, grid: Grid, shape: Shape, cutoff: Tensor | None) -> Matches:
         distance = distance.reshape(len(distance), math.prod(grid.shape), -1)

@@ -1,57 +1,21 @@
 """Constants and matrix products that keep their precision whatever the caller has set."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch._subclasses.fake_tensor import FakeTensor
-from torch.utils._python_dispatch import _disable_current_modes
 
-F = TypeVar("F", bound=Callable[..., Any])
+from .private_torch import constant_when_compiled, is_fake, outside_modes
 
 
-def constant_when_compiled(function: F) -> F:
-    """``torch.compiler.assume_constant_result``, without the seconds that it takes to import."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
-
-
-@contextlib.contextmanager
-def outside_modes() -> Iterator[None]:
-    """Make real, ordinary CPU tensors, fit to be cached, whatever modes the caller is in."""
-    with _disable_current_modes(), torch.inference_mode(False), torch.device("cpu"):
-        yield
-
-
-class Constant(nn.Module):
-    """A derived table that follows ``.to(device)`` but is not rounded by ``.half()``.
-
-    Its buffers hold the bits as integers, which casts leave alone and every device accepts.
-    """
-
-    single: Tensor
-    double_: Tensor
-
-    def __init__(self, array: np.ndarray) -> None:
-        super().__init__()
-        self.complex = bool(np.iscomplexobj(array))
-        self.array = np.array(array, np.complex128 if self.complex else np.float64, order="C")
-        parts = self.array.view(np.float64)
-        single = parts.astype(np.float32).view(np.int32)
-        self.register_buffer("single", torch.tensor(single), persistent=False)
-        self.register_buffer("double_", torch.tensor(parts.view(np.int64)), persistent=False)
-
-    def like(self, x: Tensor) -> Tensor:
-        """The table on the device of ``x``, in its precision."""
-        if x.dtype in (torch.float64, torch.complex128):
-            table = self.double_.to(x.device).view(torch.float64)
-        else:
-            table = self.single.to(x.device).view(torch.float32)
-        return torch.view_as_complex(table.unflatten(-1, (-1, 2))) if self.complex else table
+def _placed(array: np.ndarray, dtype: torch.dtype, device: torch.device) -> Tensor:
+    real = torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+    with outside_modes():
+        values = torch.tensor(np.ascontiguousarray(array))
+        return values.to(real.to_complex() if values.is_complex() else real).to(device)
 
 
 def table(make: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
@@ -59,25 +23,60 @@ def table(make: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
 
     @functools.lru_cache(256)
     def cached(dtype: torch.dtype, device: torch.device, *settings: Any) -> Tensor:
-        with outside_modes():
-            return torch.tensor(np.ascontiguousarray(make(*settings)), dtype=dtype).to(device)
+        return _placed(make(*settings), dtype, device)
 
     @constant_when_compiled
-    def fetch(dtype: torch.dtype, device: torch.device, *settings: Any) -> Tensor:
-        return cached(dtype, device, *settings)
+    def fetch(dtype: torch.dtype, device: torch.device, *settings: Any) -> tuple[Tensor]:
+        return (cached(dtype, device, *settings),)  # bare tensors would all get one name in a graph
 
     def get(like: Tensor, *settings: Any) -> Tensor:
-        if torch.compiler.is_compiling() or not isinstance(like, FakeTensor):
-            return fetch(like.dtype, like.device, *settings)
+        if not is_fake(like):
+            return fetch(like.dtype, like.device, *settings)[0]
         from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
         # A fake tensor's device need not exist, and only a trace has any use for the values.
-        values = fetch(like.dtype, torch.device("cpu"), *settings)
-        return (
-            like.new_tensor(values.tolist()) if get_proxy_mode() else like.new_empty(values.shape)
-        )
+        values = fetch(like.dtype, torch.device("cpu"), *settings)[0]
+        if get_proxy_mode():
+            return like.new_tensor(values.tolist(), dtype=values.dtype)
+        return like.new_empty(values.shape, dtype=values.dtype)
 
     return get
+
+
+def unpack(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The array of a :class:`Constant`, from its ``packed``."""
+    return np.frombuffer(data, dtype).reshape(shape)
+
+
+_unpacked = table(unpack)
+
+
+class Constant(nn.Module):
+    """A derived table. It is held as bytes, so no cast, move or average of buffers can alter it."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        super().__init__()
+        self.complex, self.shape = bool(np.iscomplexobj(array)), array.shape
+        dtype = "<c16" if self.complex else "<f8"
+        self.packed = (array.astype(dtype).tobytes(), dtype, self.shape)
+        self.copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "copies": {}}
+
+    @property
+    def array(self) -> np.ndarray:
+        """The table, read-only and in double precision."""
+        return unpack(*self.packed)
+
+    def like(self, x: Tensor) -> Tensor:
+        """The table on the device of ``x``, in its precision."""
+        if torch.compiler.is_compiling() or is_fake(x):
+            return _unpacked(x, *self.packed)
+        # Not in a shared cache, which could drop a table that a captured CUDA graph still reads.
+        if (x.dtype, x.device) not in self.copies:
+            self.copies[x.dtype, x.device] = _placed(self.array, x.dtype, x.device)
+        return self.copies[x.dtype, x.device]
 
 
 def positive(x: Tensor) -> Tensor:
@@ -86,7 +85,7 @@ def positive(x: Tensor) -> Tensor:
 
 
 class Stage(nn.Module):
-    """A module that prints the attributes named in ``settings``, and not its constants."""
+    """A module that is printed, and can be built again, from the arguments named in settings."""
 
     settings: tuple[str, ...] = ()
 
@@ -95,7 +94,7 @@ class Stage(nn.Module):
         return ", ".join(
             f"{name}={value.tolist() if isinstance(value, Tensor) else value!r}"
             for name, value in values
-            if value is not None
+            if value is not None and not isinstance(value, nn.Module)
         )
 
     def __repr__(self) -> str:

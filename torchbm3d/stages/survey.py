@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .bases import basis, separable
 from .components import Basis, colour_basis, detail_covariance, mix
-from .geometry import Shape, spread, windows
+from .geometry import Shape, sliding, spread
 from .precision import matmul, table
 
 TILE, DEPTH, BLOCK = 32, 4, 8
@@ -59,13 +59,13 @@ def sample_tiles(x: Tensor) -> Tensor:
     starts = [
         pixels[::n] for pixels, n in zip(tile_pixels(x.shape[2:], x.device), size, strict=True)
     ]
-    tiles = windows(x, size)[(slice(None),) * 2 + torch.meshgrid(*starts, indexing="ij")]
+    tiles = sliding(x, size)[(slice(None),) * 2 + torch.meshgrid(*starts, indexing="ij")]
     return tiles.flatten(2, 1 + len(size)).contiguous()
 
 
 def as_tiles(lattice: Tensor, size: Shape) -> Tensor:
     """The pixels that :func:`tile_pixels` names, as (B, C, N, *tile)."""
-    return windows(lattice, size, size).flatten(2, 1 + len(size)).contiguous()
+    return sliding(lattice, size, size).flatten(2, 1 + len(size)).contiguous()
 
 
 def without_spikes(tiles: Tensor) -> Tensor:
@@ -113,7 +113,7 @@ def _means(x: Tensor, side: int) -> Tensor:
 
 def cell_energies(tiles: Tensor, scale: int) -> Tensor:
     """(M, N, h, w) to (M, N, T, cells). White noise has its variance in all, at every scale."""
-    blocks = windows(_means(tiles, scale), (BLOCK, BLOCK), (BLOCK, BLOCK)).flatten(4).flatten(2, 3)
+    blocks = sliding(_means(tiles, scale), (BLOCK, BLOCK), (BLOCK, BLOCK)).flatten(4).flatten(2, 3)
     return matmul(matmul(blocks, _analysis(tiles)).square_(), _cells(tiles) * scale**2)
 
 
@@ -145,12 +145,12 @@ class Survey(NamedTuple):
     brightness: Tensor  # (B, C, 2): what 0 and 1 stand for
 
 
-def survey(tiles: Tensor, known: Tensor | None, colour: bool) -> Survey:
+def survey(tiles: Tensor, valid: Tensor | None, colour: bool) -> Survey:
     """Measure tiles (B, C, N, *tile) of at least 8×8, whose unknown pixels have been filled in."""
     depth = tiles.shape[3] if tiles.ndim == 6 else 1
     light = _block_means(tiles)
     ties = _block_means((tiles == tiles.roll(1, -1)).to(tiles.dtype))
-    share = torch.ones_like(light) if known is None else _block_means(known.to(tiles.dtype))
+    share = torch.ones_like(light) if valid is None else _block_means(valid.to(tiles.dtype))
     colours = None
     if colour:
         colours = colour_basis(detail_covariance(tiles), _roughness(tiles))

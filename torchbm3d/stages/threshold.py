@@ -33,9 +33,10 @@ def check_number(name: str, value: float | Tensor) -> float | Tensor:
     if isinstance(value, Tensor):
         if value.ndim:
             raise ValueError(f"{name} must be a number or a 0-d tensor, got {tuple(value.shape)}")
-    elif not 0 <= value < math.inf:
+        return value
+    if not 0 <= value < math.inf:
         raise ValueError(f"{name} must be finite and not negative, got {value}")
-    return value
+    return float(value)
 
 
 class HardThreshold(Stage):
@@ -115,7 +116,7 @@ class GaussianThreshold(HardThreshold):
         shrinkage, keep_dc, surrogate: As for :class:`HardThreshold`.
     """
 
-    settings = (*HardThreshold.settings, "spread", "cylindrical")
+    settings = (*HardThreshold.settings, "patch_size", "group_size", "spread", "cylindrical")
 
     def __init__(
         self,

@@ -57,7 +57,7 @@ class GroupTransform(Stage):
 
     def forward(self, groups: Tensor, size: Tensor | None = None) -> Tensor:
         """The spectra. ``size`` (B, N) limits each group to its first members."""
-        expected = (self.group_size, len(self.patch_analysis.single))
+        expected = (self.group_size, self.patch_analysis.shape[0])
         if groups.ndim != 5 or tuple(groups.shape[-2:]) != expected:
             raise ValueError(f"expected groups (B, C, N, *{expected}), got {tuple(groups.shape)}")
         spectra = matmul(groups.contiguous(), self.patch_analysis.like(groups))

@@ -7,24 +7,24 @@ Between them a spectrum is laid out as [cell][part][member][line], where a cell 
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ...stages import WienerShrink
+from ...stages.aggregation import taper
 from ...stages.bases import basis
-from ...stages.correlation import CoefficientVariance
-from ...stages.geometry import Grid, Index, Shape
-from ...stages.learned import LearnedShrink
+from ...stages.framing import Sums
+from ...stages.geometry import Matches, Shape
 from ...stages.spectrum import FLOOR
-from ...stages.step import Inputs, Step
 from ...stages.wiener import TINY
+from ..interface import Division, Tile
+from ..specs import Filtering, Operands
 from . import learned
 from .compiler import Constants, Kernel, Pointer, inline
 from .learned import shrink_learned
 from .lines import clear, from_lines, smear, to_lines
-from .matching import three
+from .matching import division, three
 from .simd import (
     VECTOR_BYTES,
     Form,
@@ -43,171 +43,118 @@ from .simd import (
     total,
     where_less,
 )
-from .threads import INDEX, SLACK, Workspace
+from .workspace import INDEX, SLACK, workspace
 
 GAP = 80  # between the spectra, so that they fall into different cache sets
 
 
+class Images(NamedTuple):
+    """A tile's pixels, each [channel][A][M][X]."""
+
+    noisy: Pointer
+    pilot: Pointer
+    local: Pointer
+    varies: int  # whether there is a ``local``
+    channels: int
+    shape: Shape
+
+
+class Groups(NamedTuple):
+    position: Pointer  # [reference][member][axis]
+    size: Pointer
+    axes: int
+    rows: int  # of references along A
+    row: int  # references in each
+    start: int  # these three are along A
+    step: int
+    radius: int
+
+
+class Tables(NamedTuple):
+    limits: Pointer  # [channel][coefficient] what each is measured against
+    tapers: Pointer  # along A, M and X
+    extra: Pointer  # learned weights, or exact covariances
+    reach: Shape  # of those covariances
+
+
+class Scratch(NamedTuple):
+    lines: Pointer
+    part: int  # from one table of lines to the next
+    spectra: Pointer
+    offsets: Pointer
+
+
 class TileFilter:
-    """A step's kernel, bound to one call's inputs."""
-
-    def __init__(self, step: Step, inputs: Inputs) -> None:
-        self.step, layout, transform = step, step.layout, step.transform
-        self.noisy = inputs.noisy.detach().numpy()
-        dtype, patch = self.noisy.dtype, three(layout.patch_size)
-        rule = {WienerShrink: "wiener", LearnedShrink: "learned"}.get(type(step.shrink), "hard")
-        if rule != "hard" and inputs.pilot is None:
-            raise ValueError(f"{type(step.shrink).__name__} needs a pilot")
-        self.pilot = (
-            None if rule == "hard" or inputs.pilot is None else inputs.pilot.detach().numpy()
+    def __init__(self, spec: Filtering, operands: Operands) -> None:
+        self.search, self.images = (
+            spec.search,
+            [x if x is None else x.numpy() for x in operands[:3]],
         )
-        tapers = [step.aggregator.taper_along(n) if n > 1 else np.ones(1) for n in patch]
-        self.tapers = np.concatenate(tapers).astype(dtype)
-        self.kernel = _kernel(
-            patch,
-            layout.group_size,
-            transform.patch_transform,
-            transform.group_transform,
-            tuple(map(tuple, tapers)),
-            rule,
-            layout.max_distance is not None,
-            step.variance is not None,
-            step.aggregator.weighting == "variance",
-            dtype.itemsize,
-        )
-        self.local = None if inputs.local is None else inputs.local.detach().numpy()
-        sigma = inputs.sigma.detach()[..., None, None]
-        if inputs.spectrum is not None:
-            sigma = sigma * inputs.spectrum.sqrt()
-        self.levels = self._levels(rule, sigma)
-        self.plan = functools.cache(self._plan)  # the samples of a batch share their tiles
-        self.extra = np.zeros(0, dtype)
-        self.reach: Shape = (0, 0)
-        if rule == "learned":
-            self.extra = learned.pack(step.shrink, dtype)
-        elif step.variance is not None:
-            self.extra, self.reach = self._covariance(step.variance), tuple(step.variance.reach)
+        self.dtype = dtype = operands.limits.numpy().dtype
+        patch = three(spec.search.patch_size)
+        tapers = [taper(spec.taper, spec.kaiser_beta, n) if n > 1 else [1.0] for n in patch]
+        self.kernel = _kernel(spec, tuple(map(tuple, tapers)), dtype.itemsize)
+        c, extra, reach = self.kernel.constants, np.zeros(0, dtype), (0, 0)
 
-    def _as_lines(self, table: np.ndarray, padding: float) -> np.ndarray:
+        limits = operands.limits.numpy() ** (2 if spec.rule == "hard" else 1)
+        limits = self._as_lines(limits).swapaxes(2, 3)[:, :, :, None].repeat(c["parts"], 3)
+        if spec.keep_dc and spec.rule != "learned":
+            limits[:, :, 0, :, 0, 0] = 0 if spec.rule == "wiener" else -1
+        if spec.rule == "learned":
+            extra = learned.pack(operands.tables, dtype)
+        elif spec.correlated:
+            # The group's basis with each entry filling a vector, then the covariance at each lag.
+            vectors = operands.tables["group_analysis"].numpy()[-1].T.repeat(c["run"])
+            covariance = self._as_lines(operands.tables["covariance"].numpy())
+            extra = np.concatenate([vectors, covariance.ravel()])
+            reach = covariance.shape[0] // 2, covariance.shape[1] // 2
+        flat = np.concatenate(tapers).astype(dtype)
+        self.tables = [Tables(own, flat, extra, reach) for own in np.ascontiguousarray(limits)]
+
+    def _as_lines(self, table: np.ndarray) -> np.ndarray:
         """(..., P) to (..., cell, line)."""
         c = self.kernel.constants
         table = table.reshape(*table.shape[:-1], c["patch_a"], -1).swapaxes(-1, -2)
-        lines = np.full((*table.shape[:-1], c["line"]), padding, self.noisy.dtype)
+        lines = np.ones((*table.shape[:-1], c["line"]), self.dtype)
         lines[..., : c["patch_a"]] = table
         return lines
 
-    def _levels(self, rule: str, sigma: torch.Tensor) -> np.ndarray:
-        """For each sample and channel, what each coefficient is measured against."""
-        shrink, c, level = self.step.shrink, self.kernel.constants, sigma
-        if rule != "learned":
-            with torch.no_grad():
-                level = shrink.noise_power(sigma) if rule == "wiener" else shrink.limit(sigma) ** 2
-        lines = self._as_lines(
-            np.broadcast_to(level.numpy(), (*level.shape[:3], c["patch_a"] * c["cells"])), 1.0
-        )
-        table = np.empty(
-            (*sigma.shape[:2], c["cells"], c["parts"], c["members"], c["line"]), lines.dtype
-        )
-        table[...] = lines.swapaxes(2, 3)[:, :, :, None]
-        if shrink.keep_dc and rule != "learned":
-            table[:, :, 0, :, 0, 0] = 0 if rule == "wiener" else -1
-        return table
+    def divide(self, count: Shape) -> Division:
+        return division(self.search)
 
-    def _covariance(self, variance: CoefficientVariance) -> np.ndarray:
-        """The group's basis with each entry filling a vector, then the covariance at each lag."""
-        vectors = self.step.transform.group_analysis.array[-1].T.repeat(
-            self.kernel.constants["run"]
+    def __call__(self, tile: Tile, matches: Matches) -> Sums:
+        c, dtype, sample, grid = self.kernel.constants, self.dtype, tile.samples.start, tile.grid
+        assert matches.size is not None
+        groups = Groups(
+            *(matches.position.numpy(), matches.size.numpy(), len(grid.shape)),
+            *(grid.shape[0], math.prod(grid.shape[1:])),
+            *(grid.start[0], self.search.step[0], self.search.radius[0]),
         )
-        table = self._as_lines(variance.covariance.array, 1.0)
-        return np.concatenate([vectors, table.ravel()], dtype=table.dtype)
-
-    def __call__(
-        self,
-        sample: int,
-        area: list[slice],
-        grid: Grid,
-        chosen: np.ndarray,
-        size: np.ndarray,
-        space: Workspace,
-    ) -> np.ndarray:
-        """The numerator and the denominator over ``area``, in which ``grid`` lies."""
-        at: Index = (sample, slice(None), *area)
-        noisy = space.copy("noisy", self.noisy[at])
-        pilot = noisy if self.pilot is None else space.copy("pilot", self.pilot[at])
-        local = noisy if self.local is None else space.copy("local", self.local[at])
-        settings, scratch, lead = self.plan(noisy.shape, grid)
-        end = lead + noisy[0].size
-        sums = np.zeros((2, len(noisy), end + SLACK), noisy.dtype)[..., lead:]
-        buffers = [space.take(*buffer) for buffer in scratch]
-        self.kernel(
-            noisy,
-            pilot,
-            local,
-            int(self.local is not None),
-            chosen,
-            size,
-            self.levels[sample],
-            *settings,
-            *buffers,
-            *sums,
-            end + SLACK,
-        )
-        return sums[..., :-SLACK].reshape(2, *noisy.shape)
-
-    def _plan(self, area: Shape, grid: Grid) -> tuple[tuple[Any, ...], list[Any], int]:
-        """A tile's settings and scratch buffers, and the zeros that must precede its sums."""
-        layout, c, dtype = self.step.layout, self.kernel.constants, self.noisy.dtype
-        shape, window, radius = (
-            three(area[1:]),
-            three(layout.window),
-            three(layout.search_radius, 0),
-        )
-        pitch = (shape[1] * shape[2], shape[2], 1)
-        # A quarter of a page between the tables keeps their loads and stores from aliasing.
-        part = -(-(math.prod(shape) + SLACK) * c["line"] // 1024) * 1024 + 256
-        settings = (
-            self.levels[0, 0].size,
-            area[0],
-            shape,
-            three(grid.start, 0),
-            three(grid.shape),
-            three(layout.step),
-            radius[0],
-            window[2],
-            _shifts(window, radius, pitch),
-            self.tapers,
-            self.extra,
-            self.reach,
-            part,
-        )
-        scratch = [
-            ("lines", dtype, 3 * c["parts"], part),
-            ("spectra", dtype, 8, c["coefficients"] + GAP),
-            ("offsets", INDEX, 4 * c["members"]),
-        ]
-        return settings, scratch, c["patch_a"] * pitch[0]
-
-
-@functools.lru_cache(256)
-def _shifts(window: Shape, radius: Shape, pitch: Shape) -> np.ndarray:
-    """From an index in the search window to the distance in memory from the reference."""
-    return ((np.indices(window).reshape(3, -1).T - radius) @ pitch).astype(np.int32)
+        with workspace() as space:
+            noisy, pilot, local = space.copies(self.images, (sample, ..., *tile.area))
+            shape, pixels = three(noisy.shape[1:]), noisy[0].size
+            images = Images(noisy, pilot, local, int(local is not noisy), len(noisy), shape)
+            # A quarter of a page between the tables keeps their loads and stores from aliasing.
+            part = -(-(pixels + SLACK) * c["line"] // 1024) * 1024 + 256
+            scratch = Scratch(
+                space.take("lines", dtype, 3 * c["parts"], part),
+                part,
+                space.take("spectra", dtype, 8, c["coefficients"] + GAP),
+                space.take("offsets", INDEX, 3 * c["members"]),
+            )
+            lead = c["patch_a"] * shape[1] * shape[2]  # zeros, which the smearing reads
+            plane = lead + pixels + SLACK
+            sums = np.zeros((2, len(noisy), plane), dtype)[..., lead:]
+            self.kernel(images, groups, self.tables[sample], scratch, *sums, plane)
+        top, bottom = map(torch.from_numpy, sums[..., :-SLACK].reshape(2, 1, *noisy.shape))
+        return top, bottom
 
 
 @functools.cache
-def _kernel(
-    patch: Shape,
-    members: int,
-    patch_transform: str,
-    group_transform: str,
-    tapers: tuple[Any, ...],
-    rule: str,
-    cut: bool,
-    correlated: bool,
-    weighted: bool,
-    itemsize: int,
-) -> Kernel:
-    parts = 1 + ("dft" in (patch_transform, group_transform))
+def _kernel(spec: Filtering, tapers: tuple[Any, ...], itemsize: int) -> Kernel:
+    patch, members, cut = three(spec.search.patch_size), spec.search.group_size, spec.search.cut
+    patch_transform, group_transform = spec.transforms
+    parts = 1 + ("dft" in spec.transforms)
     width, line = VECTOR_BYTES // itemsize, 1 << (patch[0] - 1).bit_length()
     run = max(line, math.gcd(line * patch[2], width))  # lanes of neighbouring lines, read at once
     lanes, cells = math.gcd(members * line, width), patch[1] * patch[2]
@@ -251,11 +198,11 @@ def _kernel(
         cells=cells,
         cell=parts * members * line,
         coefficients=cells * parts * members * line,
-        guided=rule != "hard",
-        learned=rule == "learned",
+        guided=spec.rule != "hard",
+        learned=spec.rule == "learned",
         cut=cut,
-        correlated=correlated,
-        weighted=weighted,
+        correlated=spec.correlated,
+        weighted=spec.weighting == "variance",
         # Parts that need no more than this compile once for all steps.
         host={"width": width, "vector": Form(1, width, itemsize)},
         column=Form(patch[0], width, itemsize),
@@ -279,89 +226,65 @@ def _kernel(
 
 def filter_tile(
     c: Constants,
-    noisy: Pointer,
-    pilot: Pointer,
-    local: Pointer,
-    varies: int,
-    chosen: Pointer,
-    size: Pointer,
-    levels: Pointer,
-    stride: int,
-    channels: int,
-    shape: Shape,
-    start: Shape,
-    count: Shape,
-    step: Shape,
-    radius: int,
-    window: int,
-    shifts: Pointer,
-    tapers: Pointer,
-    extra: Pointer,
-    reach: Shape,
-    part: int,
-    lines: Pointer,
-    spectra: Pointer,
-    offsets: Pointer,
+    images: Images,
+    groups: Groups,
+    tables: Tables,
+    scratch: Scratch,
     top: Pointer,
     bottom: Pointer,
     plane: int,
 ) -> None:
-    pitch = shape[1] * shape[2]
+    (lines, part, spectra, offsets), shape, tapers = scratch, images.shape, tables.tapers
+    pitch, axes = shape[1] * shape[2], groups.axes
     pixels, places = shape[0] * pitch, shape[0] - c.patch_a + 1
     centre = c.patch_a // 2 * pitch + c.patch_m // 2 * shape[2] + c.patch_x // 2
     guides, sums = lines + c.parts * part, lines + 2 * c.parts * part
-    guide = spectra + (c.coefficients + GAP)
-    spare = guide + (c.coefficients + GAP)
-    for channel in range(channels):
+    guide, corners = spectra + (c.coefficients + GAP), offsets + 2 * c.members
+    spare, middle = guide + (c.coefficients + GAP), shape[2] * (axes - 2)
+    for channel in range(images.channels):
         ready = done = 0
-        weights = bottom + channel * plane
-        for row in range(count[0]):
+        weights, limits = bottom + channel * plane, tables.limits + channel * c.coefficients
+        for row in range(groups.rows):
             # Lines are made just before their first use and inverted after their last, in cache.
-            a = start[0] + row * step[0]
-            needed = -(-min(a + radius + 1, places) * pitch // c.width) * c.width
+            a = groups.start + row * groups.step
+            needed = -(-min(a + groups.radius + 1, places) * pitch // c.width) * c.width
             for image in range(1 + c.guided):
-                source = (pilot if image else noisy) + channel * pixels
+                source = (images.pilot if image else images.noisy) + channel * pixels
                 to_lines(c, source, ready, needed, pitch, guides if image else lines, part)
             for i in range(c.parts):
                 clear(c.host, sums + i * part, ready * c.line, needed * c.line)
             ready = needed
-            for i in range(count[1] * count[2]):
-                n = row * count[1] * count[2] + i
-                m, x = start[1] + i // count[2] * step[1], start[2] + i % count[2] * step[2]
-                group, corner = chosen + n * c.members, a * pitch + m * shape[2] + x
-                members = size[n] if c.cut else c.members
+            for n in range(row * groups.row, (row + 1) * groups.row):
+                group = groups.position + n * c.members * axes
+                members = groups.size[n] if c.cut else c.members
                 for k in range(c.members):
-                    offsets[k] = (corner + shifts[group[k]]) * c.line
+                    at = group + k * axes
+                    corners[k] = at[0] * pitch + at[1] * middle + at[axes - 1]
+                    offsets[k] = corners[k] * c.line
                     if c.complex:
                         offsets[c.members + k] = offsets[k] + part
                 for image in range(1 + c.guided):
-                    _along_group(
-                        c,
-                        guides if image else lines,
-                        offsets,
-                        shape[2],
-                        members,
-                        guide if image else spectra,
-                    )
+                    source, target = (guides, guide) if image else (lines, spectra)
+                    _along_group(c, source, offsets, shape[2], members, target)
                 if c.correlated:
-                    _variances(c, group, window, extra, reach, offsets + c.members, spare)
+                    _variances(c, group, tables, offsets + c.members, spare)
                 around = 1.0
-                if varies:
-                    here, around = local + (channel * pixels + corner + centre), 0.0
+                if images.varies:
+                    local, around = images.local + (channel * pixels + centre), 0.0
                     for k in range(c.members):
-                        around += here[shifts[group[k]]]
-                    around = (around / c.members + here[0]) / 2
-                own = levels + channel * stride
+                        around += local[corners[k]]
+                    around = (around / c.members + local[corners[0]]) / 2
                 if c.learned:
-                    kept = shrink_learned(c, spectra, guide, own, math.sqrt(around), extra, spare)
+                    scale = math.sqrt(around)
+                    kept = shrink_learned(c, spectra, guide, limits, scale, tables.extra, spare)
                 else:
-                    kept = _shrink(c, spectra, guide, own, around, spare, members)
+                    kept = _shrink(c, spectra, guide, limits, around, spare, members)
                 weight = 1 / max(kept, 1) if c.weighted else 1
                 _aggregate(c, spectra, members, weight, offsets, shape[2], sums)
                 for k in range(members):
-                    weights[corner + shifts[group[k]]] += weight
-            finished = max(a + step[0] - radius, 0) * pitch // c.width * c.width
-            finished = min(finished, ready) if row + 1 < count[0] else ready
+                    weights[corners[k]] += weight
+            finished = max(a + groups.step - groups.radius, 0) * pitch // c.width * c.width
+            finished = min(finished, ready) if row + 1 < groups.rows else ready
             from_lines(c, sums, part, done, finished, pitch, top + channel * plane)
             done = finished
         smear(c.host, weights, pixels, tapers, c.patch_a, pitch)
@@ -386,7 +309,7 @@ def _shrink(
     c: Constants,
     spectrum: Pointer,
     guide: Pointer,
-    levels: Pointer,
+    limits: Pointer,
     around: float,
     variances: Pointer,
     members: int,
@@ -395,20 +318,20 @@ def _shrink(
     kept, stride = fill(1e-20, c.tally), c.members * c.line
     for at in range(0, members * c.line, c.lanes):
         noisy = mix(load(spectrum + at, c.slab, stride), c.patch_analysis)
-        level, variance = load(levels + at, c.slab, stride) * around, fill(1, c.slab)
+        limit, variance = load(limits + at, c.slab, stride) * around, fill(1, c.slab)
         if c.correlated:
             variance = load(variances + at, c.slab, stride)
         if c.guided:
             pilot = mix(load(guide + at, c.slab, stride), c.patch_analysis)
             energy = mix(fma(pilot, pilot, TINY), c.modulus)
-            gain = energy / fma(level, variance, energy)
+            gain = energy / fma(limit, variance, energy)
             noisy *= gain
             # The addend keeps squares of tiny gains from underflowing, which is slow.
             kept += sum_rows(fma(gain * variance, gain, 1e-20))
         else:
-            energy, level = mix(noisy * noisy, c.modulus), level * variance
-            noisy = where_less(level, energy, noisy, 0)
-            kept += sum_rows(where_less(level, energy, variance, 0))
+            energy, limit = mix(noisy * noisy, c.modulus), limit * variance
+            noisy = where_less(limit, energy, noisy, 0)
+            kept += sum_rows(where_less(limit, energy, variance, 0))
         store(spectrum + at, mix(noisy, c.patch_synthesis), stride)
     return total(kept) / c.parts
 
@@ -433,28 +356,23 @@ def _aggregate(
 
 @inline
 def _variances(
-    c: Constants,
-    group: Pointer,
-    window: int,
-    tables: Pointer,
-    reach: Shape,
-    index: Pointer,
-    variances: Pointer,
+    c: Constants, group: Pointer, tables: Tables, index: Pointer, variances: Pointer
 ) -> None:
     """:class:`CoefficientVariance` for one group."""
-    covariance = tables + c.members * c.members * c.run
-    rows, columns = index + c.members, index + 2 * c.members
-    for k in range(c.members):
-        rows[k], columns[k] = divmod(group[k], window)
+    vectors, reach = tables.extra, tables.reach
+    covariance = vectors + c.members * c.members * c.run
     for cell in range(0, c.cells, c.run // c.line):
         variance = fill(0, c.group)
         for k in range(c.members):
             for other in range(c.members):
-                y = min(max(rows[k] - rows[other], -reach[0]), reach[0]) + reach[0]
-                x = min(max(columns[k] - columns[other], -reach[1]), reach[1]) + reach[1]
+                y = min(max(group[2 * k] - group[2 * other], -reach[0]), reach[0]) + reach[0]
+                x = (
+                    min(max(group[2 * k + 1] - group[2 * other + 1], -reach[1]), reach[1])
+                    + reach[1]
+                )
                 index[other] = (y * (2 * reach[1] + 1) + x) * c.cells * c.line
             row = mix(gather(covariance + cell * c.line, index, c.group), c.group_analysis)
-            variance = fma(row, load(tables + k * c.members * c.run, c.group, c.run), variance)
+            variance = fma(row, load(vectors + k * c.members * c.run, c.group, c.run), variance)
         store_pieces(
             variances + cell * c.cell, where_less(variance, FLOOR, FLOOR, variance), c.piece, c.cell
         )

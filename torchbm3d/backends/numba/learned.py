@@ -1,8 +1,9 @@
 """:class:`LearnedShrink` for one group of sixteen 8×8 patches. Lanes run along the group."""
 
 import numpy as np
+from torch import Tensor
 
-from ...stages.learned import ATOMS, CENTRE, HIDDEN, KNEE, LearnedShrink
+from ...stages.learned import ATOMS, CENTRE, HIDDEN, KNEE, WEIGHTS, haar_bands
 from .compiler import Constants, Pointer, inline
 from .simd import (
     VECTOR_BYTES,
@@ -38,21 +39,21 @@ def constants(itemsize: int) -> dict[str, object]:
     }
 
 
-def pack(shrink: LearnedShrink, dtype: np.dtype) -> np.ndarray:
+def pack(tables: dict[str, Tensor], dtype: np.dtype) -> np.ndarray:
     """The parameters in the order that they are read, with coefficients as [X][A]."""
-    p = {name: value.detach().double().numpy() for name, value in shrink.named_parameters()}
-    pixel, level = np.arange(PIXELS).reshape(SIDE, SIDE).T.ravel(), shrink.level.array.astype(int)
+    p = {name: tables[name].double().numpy(force=True) for name in WEIGHTS}
+    pixel, band = np.arange(PIXELS).reshape(SIDE, SIDE).T.ravel(), haar_bands(MEMBERS)
     feature = np.concatenate([pixel, PIXELS + pixel, np.arange(2 * PIXELS, FEATURES)])
     layers = [
         (p["atoms"][pixel], 0),
-        (p["encode"][feature], p["bias"][level]),
+        (p["encode"][feature], p["bias"][band]),
         (p["relate"], p["bias"][-1]),
         (p["decode"][:, feature], 0),
         (p["atoms"][pixel].T, 0),
     ]
-    tables = [t for m, bias in layers for t in (m, np.broadcast_to(bias, (MEMBERS, m.shape[1])).T)]
-    tables.append(p["base"][:, level][..., pixel].swapaxes(1, 2))
-    return np.concatenate([table.ravel() for table in tables], dtype=dtype)
+    parts = [t for m, bias in layers for t in (m, np.broadcast_to(bias, (MEMBERS, m.shape[1])).T)]
+    parts.append(p["base"][:, band][..., pixel].swapaxes(1, 2))
+    return np.concatenate([part.ravel() for part in parts], dtype=dtype)
 
 
 @inline

@@ -1,8 +1,8 @@
 """Block matching for one tile of references.
 
-Vector lanes run over neighbouring offsets. The image is cut into cells one step wide, and a
-patch's distance is a sum of cells, so that each squared difference is computed once and shared
-by all the references that overlap it. Data is seen as (A, M, X); an image is (H, 1, W).
+Each vector lane compares the reference with a different candidate. The image is cut into cells one
+step wide, and a patch's distance is a sum of cells, so that each squared difference is computed
+once and shared by all references that overlap it. Data is seen as (A, M, X); an image is (H, 1, W).
 """
 
 import functools
@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ...stages import AngularMatcher, FFTMatcher
-from ...stages.geometry import Grid, Shape
-from ...stages.matching import STRONG_NOISE
+from ...stages.geometry import Grid, Matches, Shape
+from ...stages.matching import prefiltered
+from ..interface import Division, Tile
+from ..specs import Guide, Search
 from . import selection
 from .compiler import Constants, Kernel, Pointer, inline
 from .selection import select
 from .simd import VECTOR_BYTES, Form, add_squares, fill, fma, load, push, root, store, sum_rows
-from .threads import INDEX, SLACK, Workspace
+from .workspace import INDEX, SLACK, workspace
 
 
 def three(values: Shape, middle: int = 1) -> Shape:
@@ -27,118 +28,120 @@ def three(values: Shape, middle: int = 1) -> Shape:
     return tuple(values) if len(values) == 3 else (values[0], middle, values[1])
 
 
-class _Plan(NamedTuple):
-    """How to run one tile: which pixels go where in its padded copy, and the kernel's arguments."""
+def division(spec: Search) -> Division:
+    """References in a tile: enough to dwarf its border, few enough for a row to stay in L2."""
+    size = (min(260 // spec.step[0] + 1, 44), min(176 // spec.step[1] + 1, 29))
+    return Division((12, 7, 12) if len(spec.step) == 3 else size, 1, torch.get_num_threads())
 
-    source: tuple[Any, ...]
-    target: tuple[Any, ...]
+
+class Padded(NamedTuple):
+    """The layout of the guide's copy, which holds every candidate of every reference."""
+
+    channels: int
+    pitch: Shape  # from one channel to the next, and along A and M
+    inside: Shape  # the first and the end of the rows that are in the image
+    planes: Pointer  # where each plane of a patch starts
+    depth: int  # how many there are
+
+
+class References(NamedTuple):
+    start: Shape
     shape: Shape
-    kernel: Kernel
-    settings: tuple[Any, ...]
-    scratch: list[Any]
+    window: Shape
+    radius: Shape
+    members: int
+    axes: int
+    offsets: Pointer  # [candidate][axis] from the reference
+    row: int  # from one reference's distances to the next one's
+
+
+class Scratch(NamedTuple):
+    penalty: Pointer
+    moments: Pointer
+    ring: Pointer
+    distance: Pointer
+    keys: Pointer
+    index: Pointer
+    chosen: Pointer
 
 
 class TileMatcher:
-    """A matcher's kernel, bound to one call's guide (B, C, *spatial)."""
+    def __init__(self, spec: Search, guide: Guide) -> None:
+        self.spec, self.image, batch = spec, guide.image.numpy(), len(guide.image)
+        self.cutoff = [math.inf] * batch if guide.cutoff is None else guide.cutoff.tolist()
+        self.flat = [0.0] * batch if guide.flat is None else guide.flat.tolist()
+        self.penalty = [0] * batch if guide.penalty is None else guide.penalty.flatten(1).numpy()
+        self.strong = [False] * batch if guide.prefilter is None else guide.prefilter[0].tolist()
+        self.prefilter = guide.prefilter
 
-    def __init__(
-        self,
-        matcher: FFTMatcher,
-        guide: torch.Tensor,
-        sigma: torch.Tensor,
-        level: torch.Tensor,
-        penalty: torch.Tensor | None,
-    ) -> None:
-        self.matcher, self.guide, self.sigma = matcher, guide.detach().numpy(), sigma.detach()
-        self.radius, self.window = three(matcher.search_radius, 0), three(matcher.window)
-        self.step = three(matcher.step)
-        self.angular = isinstance(matcher, AngularMatcher)
-        self.strong = [matcher.prefilter is not None and x > STRONG_NOISE for x in level.tolist()]
-        cutoff = matcher.cutoff(level, guide.shape[1])
-        self.cutoff = [math.inf] * len(guide) if cutoff is None else cutoff.tolist()
-        self.flat = [0.0] * len(guide)
-        if isinstance(matcher, AngularMatcher):
-            self.flat = matcher.flatness(self.sigma).tolist()
-        penalty = matcher.total_penalty(self.sigma, penalty)
-        self.penalty = np.zeros(len(guide)) if penalty is None else penalty.flatten(1).numpy()
-        self.plan = functools.cache(self._plan)  # the samples of a batch share their tiles
+    def divide(self, count: Shape) -> Division:
+        return division(self.spec)
 
-    def __call__(self, sample: int, grid: Grid, space: Workspace) -> tuple[np.ndarray, np.ndarray]:
-        """Each member's index in its search window, (N, K), and each group's size, (N,)."""
-        dtype, strong = self.guide.dtype, self.strong[sample]
-        plan = self.plan(grid, strong)
-        known = self.guide[sample][plan.source]
-        if strong:
-            image, sigma = torch.from_numpy(known)[None], self.sigma[sample, None]
-            known = self.matcher.prefiltered(image, sigma)[0].numpy()
-        guide = space.take("guide", dtype, *plan.shape)
-        if guide.shape != known.shape:
+    def __call__(self, tile: Tile) -> Matches:
+        spec, sample, dtype = self.spec, tile.samples.start, self.image.dtype
+        image, patch = self.image[(sample, ..., *tile.area)], spec.patch_size
+        if self.strong[sample] and self.prefilter and spec.prefilter:
+            # Thresholded patches do not overlap consistently, so each becomes one deep pixel.
+            values, limit = torch.from_numpy(image)[None], self.prefilter[1][tile.samples]
+            image = prefiltered(values, limit, spec.prefilter, patch)[0].numpy()
+            patch = (1,) * len(patch)
+        kernel, shape, at, padded, grid, sizes = _plan(spec, patch, image.shape, tile.grid, dtype)
+        size = np.empty((1, math.prod(grid.shape)), INDEX)
+        position = np.empty((*size.shape, grid.members, grid.axes), INDEX)
+        with workspace() as space:
+            guide = space.take("guide", dtype, *shape)
             guide.fill(np.inf)  # which no candidate outside the image survives
-        guide[plan.target] = known
-        scratch = [space.take(*buffer) for buffer in plan.scratch]
-        scratch[0][:] = self.penalty[sample]
-        plan.kernel(guide, *plan.settings, self.cutoff[sample], self.flat[sample], *scratch)
-        return scratch[-2], scratch[-1]
+            guide[at] = image
+            scratch = Scratch(*(space.take(*buffer) for buffer in sizes))
+            scratch.penalty[:] = self.penalty[sample]
+            limits = self.cutoff[sample], self.flat[sample]
+            kernel(guide, padded, grid, *limits, scratch, position, size)
+        return Matches(torch.from_numpy(position), torch.from_numpy(size))
 
-    def _plan(self, grid: Grid, strong: bool) -> _Plan:
-        matcher, dtype, channels = self.matcher, self.guide.dtype, self.guide.shape[1]
-        patch, members = matcher.patch_size, matcher.group_size
-        # Thresholded patches do not overlap consistently, so each becomes one deep pixel.
-        if strong:
-            channels, patch = channels * math.prod(patch), (1,) * len(patch)
-        source, target, extent = [], [], []
-        for axis, first in enumerate(grid.start):
-            low, size = first - matcher.search_radius[axis], matcher.patch_size[axis]
-            span = grid.shape[axis] * matcher.step[axis] + matcher.window[axis] + size - 2
-            end = min(low + span, self.guide.shape[2 + axis])
-            source.append(slice(max(low, 0), end))
-            target.append(slice(max(-low, 0), end - low - size + patch[axis]))
-            extent.append(span)
 
-        count, window, shape = three(grid.shape), self.window, three(tuple(extent))
-        pitch = (math.prod(shape), shape[1] * shape[2], shape[2])
-        # Where the loop over planes starts. Rows that no other reference shares are in it too,
-        # since a whole patch, unrolled, would spill its registers.
-        rows, depth, columns = three(patch)
-        looped = rows if rows <= self.step[0] else 1
-        planes = np.indices((channels, looped, depth)).reshape(3, -1).T @ pitch
-        kernel = _kernel(
-            (rows, depth, columns),
-            self.step,
-            window[2],
-            planes.size == 1,
-            max(members, 16),
-            self.angular,
-            dtype.itemsize,
-        )
-        c, offsets = kernel.constants, math.prod(window)
-        # An odd number of cache lines apart, the references' rows do not compete for cache sets.
-        row = (offsets + c["padding"].lanes) // 16 * 16 + 16 | 16
-        sweeps = window[0] * window[1] * -(-window[2] // c["lanes"])
-        inside = (target[0].start, target[0].stop)
-        settings = (
-            pitch,
-            inside,
-            channels,
-            planes,
-            planes.size,
-            count,
-            window,
-            self.radius,
-            members,
-            row,
-        )
-        scratch = [
-            ("penalty", dtype, offsets),
-            ("moments", dtype, (channels + 1) * (pitch[0] + SLACK) * self.angular),
-            ("ring", dtype, sweeps * count[2] * c["lag_a"] * c["lanes"]),
-            ("distance", dtype, count[2], row),
-            ("keys", dtype, 2 * row),
-            ("index", INDEX, 3 * row),
-            ("chosen", INDEX, math.prod(count), members),
-            ("size", INDEX, math.prod(count)),
-        ]
-        return _Plan((..., *source), (..., *target), (channels, *extent), kernel, settings, scratch)
+@functools.lru_cache(1024)
+def _plan(
+    spec: Search, patch: Shape, area: Shape, grid: Grid, dtype: np.dtype
+) -> tuple[Kernel, Shape, tuple[Any, ...], Padded, References, list[Any]]:
+    """For a tile: its kernel, its padded shape, its place in that, and the kernel's arguments."""
+    channels, extent, inner = area[0], [], []
+    for axis, first in enumerate(grid.start):
+        lead = spec.radius[axis] - first
+        extent.append(grid.shape[axis] * spec.step[axis] + spec.window[axis] + patch[axis] - 1)
+        inner.append(slice(lead, lead + area[1 + axis]))
+    count, window, shape = three(grid.shape), three(spec.window), three(tuple(extent))
+    pitch, step = (math.prod(shape), shape[1] * shape[2], shape[2]), three(spec.step)
+    # Where the loop over planes starts. Rows that no other reference shares are in it too,
+    # since a whole patch, unrolled, would spill its registers.
+    rows, depth, _ = three(patch)
+    planes = np.indices((channels, rows if rows <= step[0] else 1, depth)).reshape(3, -1).T @ pitch
+    single, members = planes.size == 1, spec.group_size
+    kernel = _kernel(
+        three(patch), step, window[2], single, max(members, 16), spec.angular, dtype.itemsize
+    )
+    c, candidates = kernel.constants, math.prod(window)
+    # An odd number of cache lines apart, the references' rows do not compete for cache sets.
+    row = (candidates + c["padding"].lanes) // 16 * 16 + 16 | 16
+    sweeps = window[0] * window[1] * -(-window[2] // c["lanes"])
+    offsets = _offsets(spec.window, spec.radius)
+    references = three(grid.start, 0), count, window, three(spec.radius, 0), members, len(patch)
+    scratch = [
+        ("penalty", dtype, candidates),
+        ("moments", dtype, (channels + 1) * (pitch[0] + SLACK) * spec.angular),
+        ("ring", dtype, sweeps * count[2] * c["lag_a"] * c["lanes"]),
+        ("distance", dtype, count[2], row),
+        ("keys", dtype, 2 * row),
+        ("index", INDEX, 3 * row),
+        ("chosen", INDEX, members),
+    ]
+    padded = Padded(channels, pitch, (inner[0].start, inner[0].stop), planes, planes.size)
+    at = (..., *inner)
+    return kernel, (channels, *extent), at, padded, References(*references, offsets, row), scratch
+
+
+@functools.cache
+def _offsets(window: Shape, radius: Shape) -> np.ndarray:
+    return np.ascontiguousarray(np.indices(window).reshape(len(window), -1).T - radius, INDEX)
 
 
 @functools.cache
@@ -182,87 +185,56 @@ def _kernel(
 def match_tile(
     c: Constants,
     guide: Pointer,
-    pitch: Shape,
-    inside: Shape,
-    channels: int,
-    planes: Pointer,
-    depth: int,
-    count: Shape,
-    window: Shape,
-    radius: Shape,
-    members: int,
-    row: int,
+    padded: Padded,
+    grid: References,
     cutoff: float,
     flat: float,
-    penalty: Pointer,
-    moments: Pointer,
-    ring: Pointer,
-    distance: Pointer,
-    keys: Pointer,
-    index: Pointer,
-    chosen: Pointer,
+    scratch: Scratch,
+    position: Pointer,
     size: Pointer,
 ) -> None:
-    offsets = window[0] * window[1] * window[2]
+    pitch, count, window, radius = padded.pitch, grid.shape, grid.window, grid.radius
+    candidates = window[0] * window[1] * window[2]
     own = (radius[0] * window[1] + radius[1]) * window[2] + radius[2]
     centre = radius[0] * pitch[1] + radius[1] * pitch[2] + radius[2]
     if c.angular:
-        _moments(c, guide, pitch, channels, moments)
+        _moments(c, guide, pitch, padded.channels, scratch.moments)
     for m in range(count[1]):
         for cell in range(count[0] + c.lag_a):
             corner = cell * c.step_a * pitch[1] + m * c.step_m * pitch[2]
-            sums = ring
+            ring, reference = scratch.ring, guide + (corner + centre)
             for da in range(window[0]):
-                known = inside[0] <= cell * c.step_a + da < inside[1]
+                inside = padded.inside[0] <= cell * c.step_a + da < padded.inside[1]
                 for dm in range(window[1]):
-                    candidate = guide + (corner + da * pitch[1] + dm * pitch[2])
+                    other = guide + (corner + da * pitch[1] + dm * pitch[2])
                     for dx in range(0, window[2], c.lanes):
                         # Spare lanes spill into the window's next line, which overwrites them.
                         at = (da * window[1] + dm) * window[2] + dx
-                        if known:
-                            _sweep(
-                                c,
-                                guide + (corner + centre),
-                                candidate + dx,
-                                pitch[1],
-                                planes,
-                                depth,
-                                count[2],
-                                sums,
-                                penalty + at,
-                                distance + at,
-                                row,
-                            )
+                        penalty, distance = scratch.penalty + at, scratch.distance + at
+                        if inside:
+                            _sweep(c, reference, other + dx, padded, grid, ring, penalty, distance)
                         else:
-                            _rule_out(c, count[2], sums, distance + at, row)
-                        sums += count[2] * c.lag_a * c.lanes
+                            _rule_out(c, count[2], ring, distance, grid.row)
+                        ring += count[2] * c.lag_a * c.lanes
             a = cell - c.lag_a
             for x in range(count[2] if a >= 0 else 0):
+                n, distance = (a * count[1] + m) * count[2] + x, scratch.distance + x * grid.row
+                place = a * c.step_a, m * c.step_m, x * c.step_x
                 if c.angular:
-                    first = a * c.step_a * pitch[1] + m * c.step_m * pitch[2] + x * c.step_x
-                    _to_angles(
-                        c,
-                        moments + first,
-                        centre,
-                        pitch,
-                        channels,
-                        window,
-                        flat,
-                        distance + x * row,
-                        keys,
-                    )
-                n = (a * count[1] + m) * count[2] + x
-                size[n] = select(
-                    c,
-                    distance + x * row,
-                    offsets,
-                    own,
-                    members,
-                    cutoff,
-                    chosen + n * members,
-                    keys,
-                    index,
-                )
+                    near = scratch.moments + (place[0] * pitch[1] + place[1] * pitch[2] + place[2])
+                    _to_angles(c, near, centre, padded, window, flat, distance, scratch.keys)
+                size[n] = select(c, distance, candidates, own, grid.members, cutoff, scratch)
+                _locate(grid, place, scratch.chosen, position + n * grid.members * grid.axes)
+
+
+@inline
+def _locate(grid: References, place: Shape, chosen: Pointer, position: Pointer) -> None:
+    """From the members' indices in the search window to their first pixels."""
+    a, m, x = grid.start[0] + place[0], grid.start[1] + place[1], grid.start[2] + place[2]
+    for k in range(grid.members):
+        offset, member = grid.offsets + chosen[k] * grid.axes, position + k * grid.axes
+        member[0], member[1] = a + offset[0], m + offset[1]
+        member[grid.axes - 1] = x + offset[grid.axes - 1]
 
 
 @inline
@@ -270,22 +242,20 @@ def _sweep(
     c: Constants,
     reference: Pointer,
     candidate: Pointer,
-    pitch: int,
-    planes: Pointer,
-    depth: int,
-    count: int,
+    padded: Padded,
+    grid: References,
     ring: Pointer,
     penalty: Pointer,
     distance: Pointer,
-    row: int,
 ) -> None:
     """One vector of offsets for a row of cells. Each cell completes one reference's distances."""
     heads = tails = fill(0, c.before)
-    for cell in range(count + c.lag_x):
+    pitch = padded.pitch[1]
+    for cell in range(grid.shape[2] + c.lag_x):
         # The cell's four parts: head or tail along A, then along X.
         hh = ht = th = tt = fill(-0.0, c.row)  # adding -0.0 compiles to nothing
-        for plane in range(1 if c.single else depth):
-            at = cell * c.step_x + (0 if c.single else planes[plane])
+        for plane in range(1 if c.single else padded.depth):
+            at = cell * c.step_x + (0 if c.single else padded.planes[plane])
             r, q = reference + at, candidate + at
             hh, ht = add_squares(hh, r, q, pitch, c.hh), add_squares(ht, r, q, pitch, c.ht)
             th, tt = add_squares(th, r, q, pitch, c.th), add_squares(tt, r, q, pitch, c.tt)
@@ -295,7 +265,7 @@ def _sweep(
             at = x * c.lag_a * c.lanes
             above = load(ring + at, c.above, c.lanes)
             store(ring + at, push(above, head + tail), c.lanes)
-            store(distance + x * row, sum_rows(above) + head + load(penalty, c.row, 0), 0)
+            store(distance + x * grid.row, sum_rows(above) + head + load(penalty, c.row, 0), 0)
         heads, tails = push(heads, hh + ht), push(tails, th + tt)
 
 
@@ -332,14 +302,14 @@ def _to_angles(
     c: Constants,
     moments: Pointer,
     centre: int,
-    pitch: Shape,
-    channels: int,
+    padded: Padded,
     window: Shape,
     flat: float,
     distance: Pointer,
     saved: Pointer,
 ) -> None:
     """Squared distances to ``-cos``, up to the reference's own positive factor."""
+    channels, pitch = padded.channels, padded.pitch
     pixels, plane = c.patch_a * c.patch_m * c.patch_x, pitch[0] + SLACK
     for line in range(window[0] * window[1]):
         shift = line // window[1] * pitch[1] + line % window[1] * pitch[2]

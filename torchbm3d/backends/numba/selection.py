@@ -4,6 +4,8 @@ A heap would mispredict a branch for every update. Instead, the K-th smallest of
 bounds the answer, few distances pass that bound, and those are ranked by counting.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .compiler import Constants, Pointer, inline
@@ -34,17 +36,10 @@ def constants(group_size: int, itemsize: int) -> dict[str, object]:
 
 @inline
 def select(
-    c: Constants,
-    distance: Pointer,
-    count: int,
-    own: int,
-    members: int,
-    cutoff: float,
-    chosen: Pointer,
-    keys: Pointer,
-    index: Pointer,
+    c: Constants, distance: Pointer, count: int, own: int, members: int, cutoff: float, scratch: Any
 ) -> int:
-    """Fill ``chosen``, and return the group's size. Only finite distances are ever chosen."""
+    """Fill ``scratch.chosen`` with finite distances' indices, and return the group's size."""
+    chosen, keys, index = scratch.chosen, scratch.keys, scratch.index
     store(distance + count, fill(np.inf, c.padding), 0)
     distance[own] = -np.inf
     bound = _bound(c, distance, count, members, keys)

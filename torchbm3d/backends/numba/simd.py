@@ -13,18 +13,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import binding, ir
-from numba.core import cgutils, config, types
+from llvmlite import ir
+from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from .butterflies import factorise
-from .compiler import Address, Static
+from .private_numba import FEATURES, Address, Static
 
 # Inside a kernel.
 Block = Any
 
-_FEATURES = vars(config)["CPU_FEATURES"] or binding.get_host_cpu_features().flatten()
-VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
+VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32 if "+avx" in FEATURES else 16
 
 _INDEX = ir.IntType(32)
 
@@ -114,7 +113,7 @@ class _Emitter:
     def call(self, name: str, *rows: Any) -> Any:
         signature = ir.FunctionType(self.vector, [self.vector] * len(rows))
         name = f"llvm.{name}.v{self.lanes}f{8 * self.itemsize}"
-        return self.b.call(cgutils.get_or_insert_function(self.b.module, signature, name), rows)
+        return self.b.call(self.b.module.declare_intrinsic(name, (), signature), rows)
 
     def least(self, a: Any, b: Any) -> Any:
         return self.b.select(self.b.fcmp_ordered("<", a, b), a, b)
@@ -378,14 +377,14 @@ def mix_one(e: _Emitter, block: Block, matrices: np.ndarray, index: Any) -> Any:
 
 
 @_operation()
-def swap_lanes(e: _Emitter, block: Block, level: Any) -> Any:
-    """Exchange the lanes that are ``2 ** level`` apart."""
+def swap_lanes(e: _Emitter, block: Block, octave: Any) -> Any:
+    """Exchange the lanes that are ``2 ** octave`` apart."""
 
     def swap(distance: int) -> list[Any]:
         return [e.shuffle(row, row, np.arange(e.lanes) ^ distance) for row in block]
 
     return e.switch(
-        level, [functools.partial(swap, 1 << i) for i in range(e.lanes.bit_length() - 1)]
+        octave, [functools.partial(swap, 1 << i) for i in range(e.lanes.bit_length() - 1)]
     )
 
 

@@ -5,39 +5,30 @@ import math
 import torch
 import triton
 
-from ... import stages
-from ...stages.step import Step
-from ..recognise import filter_obstacle, stage_obstacle
-from .launch import accumulate, match
-from .self_check import passes_self_check
+from ..specs import Filtering, Search
+from .launch import TileFilter as filter
+from .launch import TileMatcher as matcher
 
-__all__ = ["accumulate", "accumulate_obstacle", "match", "match_obstacle", "passes_self_check"]
+__all__ = ["filter", "filter_obstacle", "match_obstacle", "matcher"]
 
 
-def match_obstacle(step: Step, device: torch.device, dtype: torch.dtype) -> str | None:
-    """Why :func:`match` cannot stand in for this step's matcher, if it cannot."""
+def match_obstacle(spec: Search, device: torch.device, dtype: torch.dtype) -> str | None:
     if device.type != "cuda" and not triton.knobs.runtime.interpret:
         return f"it runs on CUDA, and the input is on {device}"
     if dtype != torch.float32:
         return f"it computes in float32, and the input needs {dtype}"
-    if step.layout.prefilter is not None:
-        return "it has no kernel for the thresholded distance (prefilter)"
-    if math.prod(step.layout.window) > 16384:
+    if spec.prefilter is not None or spec.angular:
+        return "it has no kernel for the thresholded or the angular distance"
+    if math.prod(spec.window) > 16384:
         return "it holds a search window in registers, at most 16,384 offsets"
-    return stage_obstacle(step, "matcher", [stages.FFTMatcher])
+    return None
 
 
-def accumulate_obstacle(step: Step) -> str | None:
-    """Why :func:`accumulate` cannot stand in for this step's own, if it cannot."""
+def filter_obstacle(spec: Filtering) -> str | None:
     if torch.are_deterministic_algorithms_enabled():
         return "its atomic additions are not deterministic"
-    if step.variance is not None:
-        return "it has no kernel for correlated noise"
-    if math.prod(step.layout.patch_size) > 512 or step.layout.group_size > 64:
+    if spec.rule not in ("hard", "wiener") or spec.correlated or "dft" in spec.transforms:
+        return "it has no kernel for learned steps, stacks, exact variances or complex spectra"
+    if math.prod(spec.search.patch_size) > 512 or spec.search.group_size > 64:
         return "its kernel takes patches of up to 512 pixels, in groups of up to 64"
-    shrinks = [stages.HardThreshold, stages.WienerShrink]
-    if reason := filter_obstacle(step, [stages.GroupTransform], shrinks, ["variance", "none"]):
-        return reason
-    if step.transform.patch_analysis.complex or step.transform.group_analysis.complex:
-        return "it has no kernel for complex spectra"
     return None

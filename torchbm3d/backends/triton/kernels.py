@@ -1,6 +1,7 @@
 """The GPU kernels. One program serves one reference patch of one sample.
 
 Sizes are run-time arguments and exempt from specialisation, so only a new profile compiles anew.
+Triton would specialise on what is in a tuple, which is why the arguments are not grouped.
 Data is seen as (D, H, W); an image has a depth of one.
 """
 
@@ -36,6 +37,7 @@ def match_kernel(
     count_y: int,
     count_x: int,
     PATCH: tl.constexpr,
+    AXES: tl.constexpr,
     STEP: tl.constexpr,
     RADIUS: tl.constexpr,
     WINDOW: tl.constexpr,
@@ -99,8 +101,9 @@ def match_kernel(
         # Only NaN in the guide can leave too few candidates.
         chosen = tl.where(rank == k, tl.where(least < float("inf"), index, own), chosen)
         distance = tl.where(lane == index, float("inf"), distance)
-    target = position + (group * MEMBERS + rank) * 3
-    tl.store(target, z + chosen // (WINDOW[1] * WINDOW[2]) - RADIUS[0], rank < MEMBERS)
+    target = position + (group * MEMBERS + rank + 1) * AXES - 3
+    if AXES == 3:
+        tl.store(target, z + chosen // (WINDOW[1] * WINDOW[2]) - RADIUS[0], rank < MEMBERS)
     tl.store(target + 1, y + chosen // WINDOW[2] % WINDOW[1] - RADIUS[1], rank < MEMBERS)
     tl.store(target + 2, x + chosen % WINDOW[2] - RADIUS[2], rank < MEMBERS)
 
@@ -125,7 +128,7 @@ def filter_kernel(
     local: tl.tensor,
     position: tl.tensor,
     size: tl.tensor,
-    level: tl.tensor,
+    limits: tl.tensor,
     patch_analysis: tl.tensor,
     patch_synthesis: tl.tensor,
     group_analysis: tl.tensor,
@@ -139,6 +142,7 @@ def filter_kernel(
     width: int,
     references: int,
     PATCH: tl.constexpr,
+    AXES: tl.constexpr,
     MEMBERS: tl.constexpr,
     WIENER: tl.constexpr,
     KEEP_DC: tl.constexpr,
@@ -155,13 +159,14 @@ def filter_kernel(
     PIXELS: tl.constexpr = PATCH[0] * PATCH[1] * PATCH[2]
     group = tl.program_id(0).to(tl.int64) // channels
     image = group // references * channels + tl.program_id(0) % channels
-    members, rank, band = tl.load(size + group), tl.arange(0, ROWS), tl.arange(0, 16)
+    members, rank, lane = tl.load(size + group), tl.arange(0, ROWS), tl.arange(0, 16)
     counts = rank < members
-    source = position + (group * MEMBERS + rank) * 3
+    source = position + (group * MEMBERS + rank + 1) * AXES - 3
     listed = rank < MEMBERS
-    corner = (image * depth + tl.load(source, listed, 0)) * height + tl.load(source + 1, listed, 0)
+    plane = image * depth + (tl.load(source, listed, 0) if AXES == 3 else 0)
+    corner = plane * height + tl.load(source + 1, listed, 0)
     corner = (corner * width + tl.load(source + 2, listed, 0))[:, None]
-    bank = tl.sum(((1 << band) < members).to(tl.int32)) * MEMBERS * MEMBERS
+    bank = tl.sum(((1 << lane) < members).to(tl.int32)) * MEMBERS * MEMBERS
     around = 1.0
     if VARIES:
         centre = local + (PATCH[0] // 2 * height + PATCH[1] // 2) * width + PATCH[2] // 2
@@ -175,21 +180,21 @@ def filter_kernel(
     for first in range(0, PIXELS, 16):
         spectrum, guide = tl.zeros([ROWS, 16], tl.float32), tl.zeros([ROWS, 16], tl.float32)
         for part in range(0, PIXELS, 16):
-            at = corner + _within_patch(part + band, height, width, PATCH)[None, :]
-            known = counts[:, None] & (part + band < PIXELS)[None, :]
-            matrix = _block(patch_analysis, part + band, first + band, PIXELS)
+            at = corner + _within_patch(part + lane, height, width, PATCH)[None, :]
+            present = counts[:, None] & (part + lane < PIXELS)[None, :]
+            matrix = _block(patch_analysis, part + lane, first + lane, PIXELS)
             spectrum = tl.dot(
-                tl.load(noisy + at, known, 0.0), matrix, spectrum, input_precision="ieee"
+                tl.load(noisy + at, present, 0.0), matrix, spectrum, input_precision="ieee"
             )
             if WIENER:
                 guide = tl.dot(
-                    tl.load(pilot + at, known, 0.0), matrix, guide, input_precision="ieee"
+                    tl.load(pilot + at, present, 0.0), matrix, guide, input_precision="ieee"
                 )
         along = _block(group_analysis + bank, rank, rank, MEMBERS)
         spectrum = tl.dot(along, spectrum, input_precision="ieee")
-        real = counts[:, None] & (first + band < PIXELS)[None, :]
-        entry = rank[:, None] * PIXELS + first + band[None, :]
-        limit = tl.load(level + image * MEMBERS * PIXELS + entry, real, 1.0) * around
+        real = counts[:, None] & (first + lane < PIXELS)[None, :]
+        entry = rank[:, None] * PIXELS + first + lane[None, :]
+        limit = tl.load(limits + image * MEMBERS * PIXELS + entry, real, 1.0) * around
         if WIENER:
             guide = tl.dot(along, guide, input_precision="ieee")
             energy = guide * guide + TINY
@@ -197,14 +202,14 @@ def filter_kernel(
         else:
             gain = (tl.abs(spectrum) > limit).to(tl.float32)
         if KEEP_DC:
-            gain = tl.where((rank[:, None] == 0) & (first + band[None, :] == 0), 1.0, gain)
+            gain = tl.where((rank[:, None] == 0) & (first + lane[None, :] == 0), 1.0, gain)
         kept += tl.where(real, gain * gain, 0.0)
         back = tl.dot(
             _block(group_synthesis + bank, rank, rank, MEMBERS),
             spectrum * gain,
             input_precision="ieee",
         )
-        inverse = _block(patch_synthesis, first + band, tl.arange(0, COLUMNS), PIXELS)
+        inverse = _block(patch_synthesis, first + lane, tl.arange(0, COLUMNS), PIXELS)
         estimate = tl.dot(back, inverse, estimate, input_precision="ieee")
 
     pixel = tl.arange(0, COLUMNS)

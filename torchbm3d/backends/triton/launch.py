@@ -1,52 +1,58 @@
-"""From stages and tensors to kernel launches. Every shape is checked here."""
+"""From tiles to kernel launches."""
 
 import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from triton import next_power_of_2
 
-from ...stages import FFTMatcher, WienerShrink
-from ...stages.geometry import Grid, Shape, tile_shape, tiles
-from ...stages.step import ACCELERATOR_BUDGET, Execution, Inputs, Step
+from ...stages.framing import Sums
+from ...stages.geometry import Matches, Shape
+from ..interface import Division, Tile, as_kernel_error, at_most
+from ..specs import Filtering, Guide, Operands, Search
 from .kernels import filter_kernel, match_kernel
+
+_TABLES = ("patch_analysis", "patch_synthesis", "group_analysis", "group_synthesis", "taper")
 
 
 def _three(values: Shape, depth: int = 1) -> Shape:
     return (depth, *values)[-3:]
 
 
-def match_constants(matcher: FFTMatcher, biased: bool = False) -> dict[str, Any]:
+def match_constants(spec: Search, biased: bool) -> dict[str, Any]:
     """What the matching kernel is compiled for."""
-    offsets = max(next_power_of_2(math.prod(matcher.window)), 32)
+    offsets = max(next_power_of_2(math.prod(spec.window)), 32)
     return {
-        "PATCH": _three(matcher.patch_size),
-        "STEP": _three(matcher.step),
-        "RADIUS": _three(matcher.search_radius, 0),
-        "WINDOW": _three(matcher.window),
-        "MEMBERS": matcher.group_size,
-        "BIASED": biased or matcher.penalty is not None,
-        "CUT": matcher.max_distance is not None,
+        "PATCH": _three(spec.patch_size),
+        "AXES": len(spec.patch_size),
+        "STEP": _three(spec.step),
+        "RADIUS": _three(spec.radius, 0),
+        "WINDOW": _three(spec.window),
+        "MEMBERS": spec.group_size,
+        "BIASED": biased,
+        "CUT": spec.cut,
         "OFFSETS": offsets,
-        "ROWS": next_power_of_2(matcher.group_size),
+        "ROWS": next_power_of_2(spec.group_size),
         "num_warps": min(max(offsets // 512, 1), 16),
     }
 
 
-def filter_constants(step: Step, varies: bool = False) -> dict[str, Any]:
+def filter_constants(spec: Filtering, varies: bool) -> dict[str, Any]:
     """What the filtering kernel is compiled for."""
-    layout = step.layout
+    layout = spec.search
     rows, columns = (
         max(next_power_of_2(n), 16) for n in (layout.group_size, math.prod(layout.patch_size))
     )
     return {
         "PATCH": _three(layout.patch_size),
+        "AXES": len(layout.patch_size),
         "MEMBERS": layout.group_size,
-        "WIENER": isinstance(step.shrink, WienerShrink),
-        "KEEP_DC": bool(step.shrink.keep_dc),
-        "WEIGHTED": step.aggregator.weighting == "variance",
+        "WIENER": spec.rule == "wiener",
+        "KEEP_DC": spec.keep_dc,
+        "WEIGHTED": spec.weighting == "variance",
         "VARIES": varies,
         "ROWS": rows,
         "COLUMNS": columns,
@@ -55,113 +61,60 @@ def filter_constants(step: Step, varies: bool = False) -> dict[str, Any]:
     }
 
 
-def match(
-    matcher: FFTMatcher,
-    guide: Tensor,
-    sigma: Tensor,
-    grid: Grid,
-    level: Tensor,
-    penalty: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """The matcher's positions (B, N, K, ndim) and group sizes (B, N)."""
-    position, size = _match(matcher, guide.contiguous(), sigma, grid, level, penalty)
-    return position[..., -len(grid.shape) :].contiguous(), size
+class TileMatcher:
+    def __init__(self, spec: Search, guide: Guide) -> None:
+        self.spec, self.guide = spec, guide
 
+    def divide(self, count: Shape) -> Division:
+        return Division(count, len(self.guide.image))
 
-def _match(
-    matcher: FFTMatcher,
-    guide: Tensor,
-    sigma: Tensor,
-    grid: Grid,
-    level: Tensor,
-    penalty: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    matcher.check(guide, grid)
-    if (
-        sigma.shape != guide.shape[:2]
-        or level.shape != guide.shape[:1]
-        or guide.dtype != torch.float32
-    ):
-        raise ValueError(
-            f"expected float32 with a sigma for each of {tuple(guide.shape[:2])} channels"
-        )
-    shape = _three(tuple(guide.shape[2:]))
-    if max(*matcher.window, *matcher.patch_size) * math.prod(guide.shape[3:]) >= 2**31:
-        raise ValueError(f"slices of {shape[1:]} outgrow 32-bit offsets; use denoise_blocks")
-    size = guide.new_empty((len(guide), math.prod(grid.shape)), dtype=torch.int32)
-    position = size.new_empty((*size.shape, matcher.group_size, 3))
-    penalty = matcher.total_penalty(sigma, penalty)
-    cutoff = matcher.cutoff(level, guide.shape[1])
-    with _on(guide):
-        match_kernel[(size.numel(),)](
-            guide,
-            guide if penalty is None else penalty.contiguous(),
-            guide if cutoff is None else cutoff.contiguous(),
-            position,
-            size,
-            guide.shape[1],
-            *shape,
-            *_three(grid.start, 0),
-            *_three(grid.shape),
-            **match_constants(matcher, penalty is not None),
-        )
-    return position, size
-
-
-def accumulate(step: Step, inputs: Inputs, execution: Execution) -> tuple[Tensor, Tensor]:
-    """The step's numerator and denominator: two launches, unless the matches outgrow the budget."""
-    inputs.check(step)
-    layout, transform, shrink = step.layout, step.transform, step.shrink
-    noisy, guide = inputs.noisy.contiguous(), inputs.guide.contiguous()
-    sigma = inputs.sigma[..., None, None].expand(-1, -1, *step.spectrum_shape)
-    if inputs.spectrum is not None:
-        sigma = sigma * inputs.spectrum.sqrt()
-    local = noisy if inputs.local is None else inputs.local.contiguous()
-    if isinstance(shrink, WienerShrink):
-        if inputs.pilot is None:
-            raise ValueError("WienerShrink needs a pilot")
-        pilot, level = inputs.pilot.contiguous(), shrink.noise_power(sigma)
-    else:
-        pilot, level = noisy, shrink.limit(sigma)
-    assert isinstance(level, Tensor)
-    tables = (
-        transform.patch_analysis,
-        transform.patch_synthesis,
-        transform.group_analysis,
-        transform.group_synthesis,
-        step.aggregator.taper,
-    )
-    top, bottom = torch.zeros_like(noisy), torch.zeros_like(noisy)
-    count = layout.full_grid(tuple(noisy.shape[2:])).shape
-    most = (execution.memory_budget or ACCELERATOR_BUDGET) // (12 * layout.group_size * len(noisy))
-    chunks = tiles(count, tile_shape(count, most))
-    for references in chunks:
-        start = tuple(r.start * s for r, s in zip(references, layout.step, strict=True))
-        grid = Grid(start, tuple(map(len, references)))
-        position, size = _match(
-            layout, guide, inputs.sigma[:, : guide.shape[1]], grid, inputs.level, inputs.penalty
-        )
-        with _on(noisy):
-            filter_kernel[(size.numel() * noisy.shape[1],)](
-                noisy,
-                pilot,
-                local,
-                position,
-                size,
-                level.contiguous(),
-                *(table.like(noisy) for table in tables),
-                top,
-                bottom,
-                noisy.shape[1],
-                *_three(tuple(noisy.shape[2:])),
-                size.shape[1],
-                **filter_constants(step, inputs.local is not None),
+    def __call__(self, tile: Tile) -> Matches:
+        spec, grid, image = self.spec, tile.grid, _cut(self.guide.image, tile)
+        size = image.new_empty((len(image), math.prod(grid.shape)), dtype=torch.int32)
+        position = size.new_empty((*size.shape, spec.group_size, len(grid.shape)))
+        tables = (image if x is None else x[tile.samples].contiguous() for x in self.guide[1:3])
+        with _launching(image, spec):
+            match_kernel[(size.numel(),)](
+                *(image, *tables, position, size),
+                *(image.shape[1], *_three(tuple(image.shape[2:]))),
+                *(*_three(grid.start, 0), *_three(grid.shape)),
+                **match_constants(spec, self.guide.penalty is not None),
             )
-        if execution.advance:
-            execution.advance(1 / (len(chunks) * len(step.shifts)))
-    return top, bottom
+        return Matches(position, size)
 
 
-def _on(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+class TileFilter:
+    def __init__(self, spec: Filtering, operands: Operands, budget: int) -> None:
+        self.spec, self.operands, self.budget = spec, operands, budget
+
+    def divide(self, count: Shape) -> Division:
+        """One tile, unless the matches outgrow the budget."""
+        return at_most(self.budget // (12 * self.spec.search.group_size), count)
+
+    def __call__(self, tile: Tile, matches: Matches) -> Sums:
+        operands, noisy, size = self.operands, _cut(self.operands.noisy, tile), matches.size
+        assert size is not None
+        pilot, local = (noisy if x is None else _cut(x, tile) for x in operands[1:3])
+        limits = operands.limits[tile.samples].contiguous()
+        sums = torch.zeros_like(noisy), torch.zeros_like(noisy)
+        with _launching(noisy, self.spec.search):
+            filter_kernel[(size.numel() * noisy.shape[1],)](
+                *(noisy, pilot, local, *matches, limits),
+                *(*(operands.tables[name] for name in _TABLES), *sums),
+                *(noisy.shape[1], *_three(tuple(noisy.shape[2:])), size.shape[1]),
+                **filter_constants(self.spec, operands.local is not None),
+            )
+        return sums
+
+
+def _cut(x: Tensor, tile: Tile) -> Tensor:
+    return x[(tile.samples, slice(None), *tile.area)].contiguous()
+
+
+@contextlib.contextmanager
+def _launching(x: Tensor, spec: Search) -> Iterator[None]:
     # Triton launches on the current device, not on that of its arguments.
-    return torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext()
+    with as_kernel_error(), torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext():
+        if max(*spec.window, *spec.patch_size) * math.prod(x.shape[3:]) >= 2**31:
+            raise OverflowError(f"slices of {tuple(x.shape[3:])} outgrow 32-bit offsets")
+        yield

@@ -1,4 +1,4 @@
-"""The methods that ``compare`` can run, each set up for a noise."""
+"""The methods that can be compared, each set up for a noise."""
 
 import functools
 from collections.abc import Callable
@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from ..baselines import classical
-from ..io import protocol
 from ..models import BM3D
 from ..models.functional import METHODS, estimate_noise
 from ..noise import Impulse
+from . import protocol
 
 Method = Callable[[Tensor], Tensor]
 
 
-class Noise(NamedTuple):
+class Corruption(NamedTuple):
     """Gaussian noise in 8-bit levels, a share of salt and pepper, or a file's "real" noise."""
 
     kind: str
@@ -35,7 +35,7 @@ class Noise(NamedTuple):
         return self.level / 255 if self.kind == "gaussian" else (0.3 * self.level) ** 0.5
 
 
-def build(name: str, noise: Noise, device: torch.device | str = "cpu") -> Method:
+def build(name: str, noise: Corruption, device: torch.device | str = "cpu") -> Method:
     """A method for (C, H, W) in [0, 1]. The classical filters are tuned on the Kodak set."""
     gaussian, sigma = noise.kind == "gaussian", noise.sigma
     filters: dict[str, Method] = {
@@ -54,9 +54,7 @@ def build(name: str, noise: Noise, device: torch.device | str = "cpu") -> Method
     }
     blind = noise.kind == "real"
     if name in filters and blind:
-        return lambda x: build(
-            name, Noise("gaussian", 255 * float(estimate_noise(x).sigma.mean()))
-        )(x)
+        return lambda x: build(name, Corruption("gaussian", 255 * _mean_sigma(x)))(x)
     if name in filters:
         return filters[name]
     model: torch.nn.Module
@@ -73,6 +71,10 @@ def build(name: str, noise: Noise, device: torch.device | str = "cpu") -> Method
             data_range=1,
         )
     return on_device(model, device)
+
+
+def _mean_sigma(x: Tensor) -> float:
+    return float(estimate_noise(x).sigma.mean())
 
 
 def on_device(model: torch.nn.Module, device: torch.device | str) -> Method:

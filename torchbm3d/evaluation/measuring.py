@@ -1,14 +1,21 @@
-"""Arguments, data and tables for the scripts that measure the library."""
+"""Timing, and the arguments, data and tables of the scripts."""
 
 import argparse
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..io import protocol
+from . import protocol
+
+
+def timed(method: Callable[..., torch.Tensor], *arguments: Any) -> tuple[torch.Tensor, float]:
+    """The result on the CPU, which waits for the device, and the seconds that it took."""
+    start = time.perf_counter()
+    return method(*arguments).cpu(), time.perf_counter() - start
 
 
 def parser(description: str, sections: Sequence[str] = ()) -> argparse.ArgumentParser:
@@ -35,7 +42,5 @@ def header(*titles: object) -> None:
 
 def row(*cells: object) -> None:
     """A line of a Markdown table."""
-    print(
-        "| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |",
-        flush=True,
-    )
+    texts = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print(f"| {' | '.join(texts)} |", flush=True)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import metrics
-from . import extension, read
+from ..io import extension, read
+from ..models import inputs
 
 
 def image_files(folder: Path) -> list[Path]:
@@ -34,9 +35,10 @@ def _load(path: Path, white: float | None = None) -> tuple[Tensor, float, bool]:
         raise ValueError(
             f"expected one picture, unsigned or float, got {image.axes} {pixels.dtype}"
         )
-    whole = pixels.dtype.kind == "u"
-    white = np.iinfo(pixels.dtype).max if whole else white or (255 if pixels.max() > 8 else 1)
-    x = torch.from_numpy(pixels.astype(np.float32) / np.float32(white))
+    whole, x = pixels.dtype.kind == "u", torch.from_numpy(pixels.astype(np.float32))
+    dtype = getattr(torch, pixels.dtype.name) if whole else x.dtype
+    white = float(inputs.white_level(None if whole else white, dtype, inputs.extremes(x[None])))
+    x = x / white
     x = x if image.axes == "SYX" else torch.atleast_3d(x).permute(2, 0, 1)
     return x[: len(x) - image.alpha].contiguous(), white, whole
 

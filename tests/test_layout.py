@@ -1,0 +1,40 @@
+"""Imports point one way, and other libraries' private names stay in their files."""
+
+import ast
+import re
+
+import pytest
+from support import ROOT
+
+LAYERS = [
+    ["stages"],
+    ["backends"],
+    ["models"],
+    ["metrics", "io", "noise", "solvers", "baselines", "distributed"],
+    ["evaluation"],
+    ["cli"],
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+PACKAGE = ROOT / "torchbm3d"
+FILES = sorted(PACKAGE.rglob("*.py"))
+
+
+def test_imports_point_down():
+    for path in FILES:
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if parts[0] in RANK and isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                names = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
+                assert all(RANK.get(name, -1) < RANK[parts[0]] for name in names), path
+    assert not any("torchbm3d.cli" in p.read_text("utf-8") for p in ROOT.glob("scripts/**/*.py"))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "home"),
+    [
+        (r"\btorch(\.\w+)*\._[a-zA-Z]|_forward_hooks|\._dynamo|\._modules", "private_torch.py"),
+        (r"numba\.core|\._cache\b", "private_numba.py"),
+    ],
+)
+def test_private_names_have_one_file(pattern, home):
+    assert [path.name for path in FILES if re.search(pattern, path.read_text("utf-8"))] == [home]

@@ -1,0 +1,85 @@
+"""What the tiler asks of torch, Numba and Triton: a matcher and a filter that take one tile."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import torch
+
+from ..stages.framing import Sums
+from ..stages.geometry import Grid, Matches, Shape
+from .specs import Filtering, Guide, Operands, Search
+
+# Bytes for a tile. A CPU is fastest near its cache; an accelerator on few, large launches.
+CPU_BUDGET = 48 << 20
+ACCELERATOR_BUDGET = 2 << 30
+
+
+class Tile(NamedTuple):
+    """Some references of some samples."""
+
+    samples: slice
+    area: tuple[slice, ...]  # the pixels that they need
+    grid: Grid  # where they lie in that area
+    references: tuple[range, ...] = ()  # which they are, of the grid that was cut up
+
+
+class Division(NamedTuple):
+    """The most references along each axis and the most samples in a tile, and tiles at a time."""
+
+    size: Shape
+    samples: int = 1
+    threads: int = 1
+
+
+def at_most(most: int, count: Shape) -> Division:
+    """Compact, even tiles of ``most`` references. The batch changes none, and so no result."""
+    parts, size = [1] * len(count), list(count)
+    while math.prod(size) > max(most, 1):
+        axis = size.index(max(size))
+        parts[axis] += 1
+        size[axis] = -(-count[axis] // parts[axis])
+    return Division(tuple(size), max(most // math.prod(count), 1))
+
+
+class Divides(Protocol):
+    def divide(self, count: Shape) -> Division:
+        """How to cut up a grid of so many references."""
+
+
+class Matcher(Divides, Protocol):
+    def __call__(self, tile: Tile) -> Matches:
+        """The tile's groups, with positions in its area."""
+
+
+class Filter(Divides, Protocol):
+    def __call__(self, tile: Tile, matches: Matches) -> Sums:
+        """The numerator and the denominator over the tile's area."""
+
+
+class Kernels(Protocol):
+    """The package of a compiled backend. Its matchers always give the groups' sizes."""
+
+    def match_obstacle(self, spec: Search, device: torch.device, dtype: torch.dtype) -> str | None:
+        """Why it has no such matcher, if it has none."""
+
+    def filter_obstacle(self, spec: Filtering) -> str | None:
+        """Why it has no such filter, if it has none."""
+
+    def matcher(self, spec: Search, guide: Guide) -> Matcher: ...
+
+    def filter(self, spec: Filtering, operands: Operands, budget: int) -> Filter: ...
+
+
+class KernelError(RuntimeError):
+    """A kernel could not be compiled or launched, or gave a wrong answer."""
+
+
+@contextlib.contextmanager
+def as_kernel_error() -> Iterator[None]:
+    """Around a compiler or a driver, which fail in many ways."""
+    try:
+        yield
+    except Exception as error:
+        raise KernelError(f"{type(error).__name__}: {error}") from error

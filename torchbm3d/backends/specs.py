@@ -1,0 +1,192 @@
+"""A step as kernels get it: a frozen description, and tensors whose shapes have been checked.
+
+The stages work out every threshold and table here, so no kernel has a second definition of one.
+"""
+
+from collections.abc import Collection
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .. import stages
+from ..stages.aggregation import Taper, Weighting
+from ..stages.correlation import CoefficientVariance
+from ..stages.framing import Inputs
+from ..stages.geometry import Grid, Shape
+from ..stages.learned import WEIGHTS
+from ..stages.matching import STRONG_NOISE
+from ..stages.private_torch import is_hooked
+from ..stages.stack import StackStep, StackWavelet
+from ..stages.step import Step
+
+MATCHERS = (stages.FFTMatcher, stages.AngularMatcher)
+SHRINKS = (stages.HardThreshold, stages.GaussianThreshold, stages.WienerShrink)
+# The stages that each kind of step may have after its matcher.
+_COMMON = {"extractor": (stages.PatchExtractor,), "aggregator": (stages.Aggregator,)}
+GROUPS = _COMMON | {
+    "transform": (stages.GroupTransform,),
+    "shrink": (*SHRINKS, stages.LearnedShrink),
+    "variance": (CoefficientVariance,),
+}
+STACK = _COMMON | {"transform": (StackWavelet,), "shrink": (stages.HardThreshold,)}
+
+
+class Search(NamedTuple):
+    """A matcher."""
+
+    patch_size: Shape
+    step: Shape
+    radius: Shape
+    window: Shape
+    group_size: int
+    angular: bool
+    cut: bool  # whether groups can be smaller than group_size
+    prefilter: str | None  # its transform
+
+
+class Filtering(NamedTuple):
+    """The rest of a step."""
+
+    search: Search
+    rule: Literal["hard", "wiener", "learned", "stack"]
+    transforms: tuple[str, ...]  # across the patch, and along the group
+    keep_dc: bool
+    taper: Taper
+    kaiser_beta: float
+    weighting: Weighting
+    correlated: bool  # whether it has exact variances
+    spins: int
+    context: int
+
+
+class Guide(NamedTuple):
+    """The tensors of a :class:`Search`. Each but the first is None where it does not apply."""
+
+    image: Tensor  # (B, C, *spatial)
+    penalty: Tensor | None  # (B, *window)
+    cutoff: Tensor | None  # (B,)
+    flat: Tensor | None  # (B,)
+    prefilter: tuple[Tensor, Tensor] | None  # (B,) whether it is on, and (B, C) its limit
+
+
+class Operands(NamedTuple):
+    """The tensors of a :class:`Filtering`."""
+
+    noisy: Tensor  # (B, C, *spatial)
+    pilot: Tensor | None  # likewise, if the rule takes one
+    local: Tensor | None
+    sigma: Tensor  # (B, C)
+    limits: Tensor  # (B, C, K, P): thresholds, the Wiener filter's noise power, or deviations
+    tables: dict[str, Tensor]  # the stages' constants and weights
+
+
+def _obstacle(name: str, stage: nn.Module, kinds: Collection[type]) -> str | None:
+    """A stage that was replaced, subclassed or hooked has to run."""
+    if type(stage) not in kinds:
+        return f"it has no kernel for the {name} {type(stage).__name__}"
+    if is_hooked(stage) or "forward" in stage.__dict__:
+        return f"the {name} has a hook, which a kernel would not call"
+    return None
+
+
+def search_of(matcher: Any) -> Search | str:
+    """The description of a matcher, or why no kernel can stand in for it."""
+    return _obstacle("matcher", matcher, MATCHERS) or Search(
+        matcher.patch_size,
+        matcher.step,
+        matcher.search_radius,
+        matcher.window,
+        matcher.group_size,
+        isinstance(matcher, stages.AngularMatcher),
+        matcher.max_distance is not None,
+        None if matcher.prefilter is None else matcher.prefilter_transform,
+    )
+
+
+def filtering_of(step: Any, search: Search) -> Filtering | str:
+    """The description of a step, or why no kernel can stand in for it."""
+    if type(step) not in (Step, StackStep):
+        return f"it has no kernel for the step {type(step).__name__}"
+    stacked, transform, shrink = isinstance(step, StackStep), step.transform, step.shrink
+    for name, kinds in (STACK if stacked else GROUPS).items():
+        stage = getattr(step, name)
+        if stage is not None and (reason := _obstacle(name, stage, kinds)):
+            return reason
+        for setting in ("patch_size", "group_size"):
+            if getattr(stage, setting, getattr(search, setting)) != getattr(search, setting):
+                return f"the {name} and the matcher differ in {setting}"
+    if getattr(shrink, "shrinkage", "hard") != "hard":
+        return f"it has no kernel for {shrink.shrinkage} shrinkage"
+    if step.aggregator.weighting not in (("tv",) if stacked else ("variance", "none")):
+        return f"it has no kernel for the weighting {step.aggregator.weighting!r}"
+    if stacked and (shrink.keep_dc or transform.octaves != len(step.octave_factors)):
+        return "its kernel has one threshold for each whole octave"
+    rules: Any = {stages.WienerShrink: "wiener", stages.LearnedShrink: "learned"}
+    return Filtering(
+        search,
+        "stack" if stacked else rules.get(type(shrink), "hard"),
+        () if stacked else (transform.patch_transform, transform.group_transform),
+        bool(shrink.keep_dc),
+        step.aggregator.window,
+        step.aggregator.kaiser_beta,
+        step.aggregator.weighting,
+        step.variance is not None,
+        step.spins if stacked else 1,
+        step.context,
+    )
+
+
+def _require(like: Tensor, **parts: tuple[Tensor | None, Shape]) -> None:
+    for name, (part, shape) in parts.items():
+        expected = (tuple(shape), like.dtype, like.device)
+        if part is not None and (found := (tuple(part.shape), part.dtype, part.device)) != expected:
+            raise ValueError(f"expected {name} as {expected}, got {found}")
+
+
+def guide_of(matcher: stages.FFTMatcher, inputs: Inputs, grid: Grid) -> Guide:
+    """For a matcher that :func:`search_of` describes."""
+    image, level = inputs.guide.detach(), inputs.level
+    sigma = inputs.sigma[:, : image.shape[1]].detach()
+    matcher.check(image, grid)
+    if image.dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"expected float32 or float64, got {image.dtype}")
+    _require(image, sigma=(sigma, image.shape[:2]), level=(level, image.shape[:1]))
+    _require(image, penalty=(inputs.penalty, (len(image), *matcher.window)))
+    return Guide(
+        image,
+        matcher.total_penalty(sigma, inputs.penalty),
+        matcher.cutoff(level, image.shape[1]),
+        matcher.flatness(sigma) if isinstance(matcher, stages.AngularMatcher) else None,
+        None if matcher.prefilter is None else (level > STRONG_NOISE, matcher.prefilter * sigma),
+    )
+
+
+@torch.no_grad()
+def operands_of(step: Any, spec: Filtering, inputs: Inputs) -> Operands:
+    """For a step that :func:`filtering_of` describes."""
+    noisy, shrink, shape = inputs.noisy.detach(), step.shrink, inputs.noisy.shape
+    size = (*shape[:2], spec.search.group_size, *step.aggregator.taper.shape)
+    size = (*shape[:2], len(step.octave_factors), 4) if spec.rule == "stack" else size
+    _require(noisy, guide=(inputs.guide, (shape[0], inputs.guide.shape[1], *shape[2:])))
+    _require(noisy, pilot=(inputs.pilot, shape), local=(inputs.local, shape))
+    _require(noisy, sigma=(inputs.sigma, shape[:2]), spectrum=(inputs.spectrum, size))
+    guided = spec.rule in ("wiener", "learned")
+    if guided and inputs.pilot is None:
+        raise ValueError(f"{type(shrink).__name__} needs a pilot")
+
+    limits, tables = step.deviation(inputs), {}
+    if spec.rule == "learned":
+        tables = {name: getattr(shrink, name).detach() for name in WEIGHTS}
+    else:
+        limits = shrink.noise_power(limits) if guided else shrink.limit(limits)
+    if spec.rule == "stack":
+        limits = limits * limits.new_tensor(step.octave_factors)[:, None]
+    for stage in (step.transform, step.aggregator, step.variance):
+        for name, constant in () if stage is None else stage.named_children():
+            tables[name] = constant.like(noisy)
+    pilot = inputs.pilot if guided else None
+    pilot, local = (None if x is None else x.detach() for x in (pilot, inputs.local))
+    return Operands(
+        noisy, pilot, local, inputs.sigma.detach(), limits.detach().expand(size), tables
+    )

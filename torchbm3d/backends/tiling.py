@@ -1,0 +1,133 @@
+"""The one tiler: it cuts a grid of references into tiles, runs them, and joins their results."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from torch import Tensor
+
+from ..stages import FFTMatcher
+from ..stages.framing import Sums
+from ..stages.geometry import Grid, Matches, Shape
+from ..stages.step import Step
+from .interface import Division, Filter, Matcher, Tile
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+
+def reach(step: Step) -> Shape:
+    """An output pixel depends on inputs at most this far away."""
+    spans = zip(step.layout.search_radius, step.layout.patch_size, step.layout.step, strict=True)
+    return tuple(2 * r + p - 1 + step.context * s for r, p, s in spans)
+
+
+def whole(x: Tensor, grid: Grid) -> Tile:
+    """These references in all of (B, C, *spatial)."""
+    return Tile(slice(0, len(x)), tuple(slice(0, n) for n in x.shape[2:]), grid)
+
+
+def split(
+    tile: Tile, layout: FFTMatcher, division: Division, context: int = 0, origin: Shape = ()
+) -> list[Tile]:
+    """Smaller tiles, cut where they would be in a larger array that this starts in at ``origin``.
+
+    Their areas also serve the ``context`` references on each side.
+    """
+    axes = []
+    for axis, (pixels, start, count) in enumerate(zip(tile.area, *tile.grid, strict=True)):
+        step, radius, size = layout.step[axis], layout.search_radius[axis], division.size[axis]
+        start, parts = pixels.start + start, []
+        for first in range(-(origin[axis] // step % size) if origin else 0, count, size):
+            own = range(max(first, 0), min(first + size, count))
+            low = start + max(own.start - context, 0) * step - radius
+            high = start + (min(own.stop + context, count) - 1) * step + radius
+            area = slice(max(low, pixels.start), min(high + layout.patch_size[axis], pixels.stop))
+            parts.append((area, start + own.start * step - area.start, len(own), own))
+        axes.append(parts)
+    cuts = [tuple(zip(*parts, strict=True)) for parts in itertools.product(*axes)]
+    return [
+        Tile(slice(i, min(i + division.samples, tile.samples.stop)), area, Grid(start, count), own)
+        for i in range(tile.samples.start, tile.samples.stop, division.samples)
+        for area, start, count, own in cuts
+    ]
+
+
+def match(matcher: Matcher, layout: FFTMatcher, tile: Tile) -> Matches:
+    """The groups of a tile of any size."""
+    count, first, end = tile.grid.shape, tile.samples.start, tile.samples.stop
+    division = matcher.divide(count)
+    if all(n <= most for n, most in zip(count, division.size, strict=True)):  # noqa: SIM102
+        if end - first <= division.samples:
+            return matcher(tile)
+    parts, joined = split(tile, layout, division), list[Tensor]()
+    for part, found in zip(parts, in_order(matcher, parts, division.threads), strict=True):
+        found = found.moved([a.start - b.start for a, b in zip(part.area, tile.area, strict=True)])
+        fields = [field for field in found if field is not None]
+        joined = joined or [f.new_empty((end - first, *count, *f.shape[2:])) for f in fields]
+        at = [slice(own.start, own.stop) for own in part.references]
+        at.insert(0, slice(part.samples.start - first, part.samples.stop - first))
+        for target, field in zip(joined, fields, strict=True):
+            target[tuple(at)] = field.unflatten(1, part.grid.shape)
+    return Matches(*[field.flatten(1, len(count)) for field in joined])
+
+
+def accumulate(
+    matcher: Matcher,
+    filter: Filter,
+    step: Step,
+    noisy: Tensor,
+    origin: Shape = (),
+    advance: Callable[[float], object] | None = None,
+) -> Sums:
+    """The numerator and the denominator. Tiles are added in one order, which fixes every bit."""
+    layout, context = step.layout, step.context
+    image = whole(noisy, layout.full_grid(tuple(noisy.shape[2:])))
+    division = filter.divide(image.grid.shape)
+    tiles = split(image, layout, division, context, origin)
+    # Tiles that share references are spared matching them again.
+    shared = match(matcher, layout, image).position if context else None
+
+    def work(tile: Tile) -> Sums:
+        if shared is None:
+            return filter(tile, match(matcher, layout, tile))
+        near = Matches(shared[tile.samples]).around(image.grid.shape, tile.references, context)
+        return filter(tile, near.moved([-pixels.start for pixels in tile.area]))
+
+    sums: list[Tensor] = []
+    for tile, parts in zip(tiles, in_order(work, tiles, division.threads), strict=True):
+        if len(tiles) == 1:
+            sums = list(parts)
+        else:
+            sums = sums or [part.new_zeros(noisy.shape) for part in parts]
+            for total, part in zip(sums, parts, strict=True):
+                total[(tile.samples, slice(None), *tile.area)].add_(part)
+        if advance is not None:
+            advance(1 / (len(tiles) * len(step.shifts)))
+    return sums[0], sums[1]
+
+
+def in_order(work: Callable[[Job], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:
+    """``work`` for each job.
+
+    The threads last for one call, so a forked process inherits none. The caller only waits
+    between short jobs, so Ctrl-C reaches it.
+    """
+    threads = min(threads, len(jobs))
+    if threads <= 1:
+        for job in jobs:
+            yield work(job)
+        return
+    pool = ThreadPoolExecutor(threads, "torchbm3d")
+    pending: deque[Future[Result]] = deque()
+    try:
+        for job in jobs:
+            pending.append(pool.submit(work, job))
+            if len(pending) > 4 * threads:  # bounds the memory of results that wait their turn
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,1 @@
+"""What the command and the scripts share in order to measure the library."""

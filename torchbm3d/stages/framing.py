@@ -1,0 +1,60 @@
+"""What a step is given, and the mirrored frame that lets its reference grid cover every pixel."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from .geometry import Grid, Index, Matches, Shape, last_axes
+from .matching import FFTMatcher
+
+Sums = tuple[Tensor, Tensor]  # of the weighted estimates, and of their weights
+
+
+class StepNoise(NamedTuple):
+    """The noise in (B, C, *spatial), as a step takes it."""
+
+    sigma: Tensor  # (B, C), positive
+    level: Tensor  # (B,) the noise that picks Lebrun's regime
+    lags: Tensor | None = None  # (B, C, *lags): its correlation between pixels, if it is not white
+    local: Tensor | None = None  # (B, C, *spatial): the variance around each pixel, over sigma²
+
+
+class Inputs(NamedTuple):
+    """What matching and filtering work on, with the images in their frame."""
+
+    noisy: Tensor  # (B, C, *spatial)
+    pilot: Tensor | None  # (B, C, *spatial)
+    guide: Tensor  # (B, matched channels, *spatial)
+    sigma: Tensor  # (B, C)
+    level: Tensor  # (B,)
+    spectrum: Tensor | None = None  # (B, C, K, P): each coefficient's variance, over sigma²
+    local: Tensor | None = None  # (B, C, *spatial)
+    penalty: Tensor | None = None  # (B, *window), for the matcher
+
+    def match(self, matcher: nn.Module, grid: Grid) -> Matches:
+        """The groups that a matcher finds in the guide."""
+        sigma = self.sigma[:, : self.guide.shape[1]].detach()
+        penalty = () if self.penalty is None else (self.penalty,)
+        matches: Matches = matcher(self.guide, sigma, grid, self.level, *penalty)
+        return matches
+
+
+def covered(layout: FFTMatcher, shape: Shape) -> Shape:
+    """The least shape from this one up that the grid ends flush with and that fills a group."""
+    sides = zip(shape, layout.patch_size, layout.step, strict=True)
+    size = [p + -(-max(n - p, 0) // s) * s for n, p, s in sides]
+    while layout.candidates(tuple(size)) < layout.group_size:
+        room = [n - p for n, p in zip(size, layout.patch_size, strict=True)]
+        _, axis = min((n, axis) for axis, n in enumerate(room) if n < layout.search_radius[axis])
+        size[axis] += layout.step[axis]
+    return tuple(size)
+
+
+def quotient(framed: Iterable[Sums], shifts: Sequence[int], shape: Sequence[int]) -> Tensor:
+    """The estimate of ``shape``, from the sums in the frame of each shift."""
+    sums: list[Tensor] = []
+    for parts, shift in zip(framed, shifts, strict=True):
+        crop: Index = last_axes([slice(shift, shift + n) for n in shape])
+        sums = [sums[i] + part[crop] if sums else part[crop] for i, part in enumerate(parts)]
+    return sums[0] / sums[1]

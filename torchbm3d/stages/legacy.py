@@ -1,0 +1,54 @@
+"""What models pickled by earlier releases need in order to open. Nothing else reads this file."""
+
+import sys
+import types
+from typing import Any
+
+import numpy as np
+import pywt
+from torch import nn
+
+from .bases import separable
+from .precision import Constant, Stage
+from .stack import StackStep, StackWavelet
+
+_volume = sys.modules[f"{__package__}.volume"] = types.ModuleType(f"{__package__}.volume")
+vars(_volume).update(VolumeStep=StackStep, VolumeWavelet=StackWavelet)
+
+_RENAMED = {
+    "StackStep": ("level_factors", "octave_factors"),
+    "StackWavelet": ("levels", "octaves"),
+    "LearnedShrink": ("level", "band"),
+}
+
+
+def restore(module: nn.Module, state: dict[str, Any]) -> None:
+    """``__setstate__`` for every format."""
+    kinds = {kind.__name__ for kind in type(module).__mro__ if kind.__module__[:10] == "torchbm3d."}
+    children = state["_modules"]
+    for old, new in (_RENAMED[kind] for kind in kinds & _RENAMED.keys()):
+        for attributes in (state, children):
+            if old in attributes and new not in state and new not in children:
+                attributes[new] = attributes.pop(old)
+    if "Constant" in kinds and "array" in state:
+        # Its tables were buffers. An empty one is left to say where the model is.
+        place = state["_buffers"]["single"].new_empty(0)
+        state = vars(Constant(state["array"]))
+        state.update(_buffers={"place": place}, _non_persistent_buffers_set={"place"})
+    if "FFTMatcher" in kinds and "even_window" not in state:
+        state.update(even_window=state["window"][0] % 2 == 0, prefilter_transform="dct")
+        if state["prefilter"] is not None:
+            matrix, _ = children.pop("analysis").array.T, children.pop("synthesis")
+            names = ("dct", "dft", "hadamard", *pywt.wavelist(kind="discrete"))
+            state["prefilter_transform"] = next(
+                name
+                for name in names
+                if np.allclose(separable(name, state["patch_size"])[0], matrix)
+            )
+    if "Denoiser" in kinds:
+        state = {"strength": 1.0} | ({} if "lags" in children else {"lags": None}) | state
+        state["correlated"] = state.pop("_correlated", state.get("correlated"))
+    nn.Module.__setstate__(module, state)
+
+
+Constant.__setstate__ = Stage.__setstate__ = restore  # type: ignore[method-assign]

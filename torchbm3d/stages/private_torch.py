@@ -1,0 +1,71 @@
+"""Every private name of torch that the library uses, each behind a function that says what for."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch._subclasses.fake_tensor import FakeTensor
+from torch.nn.modules import module as modules
+from torch.utils._python_dispatch import _disable_current_modes
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def constant_when_compiled(function: F) -> F:
+    """``torch.compiler.assume_constant_result``, without the seconds that it takes to import."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@contextlib.contextmanager
+def outside_modes() -> Iterator[None]:
+    """Make real, ordinary CPU tensors, fit to be cached, whatever modes the caller is in."""
+    with contextlib.ExitStack() as stack:
+        if trace := torch._C._get_tracing_state():
+            stack.callback(vars(torch._C)["_set_tracing_state"], trace)
+            vars(torch._C)["_set_tracing_state"](None)
+        stack.enter_context(torch.device("cpu"))
+        with _disable_current_modes(), torch._C._DisableFuncTorch(), torch.inference_mode(False):
+            yield
+
+
+def is_fake(x: Tensor) -> bool:
+    """Whether ``x`` belongs to a ``FakeTensorMode`` of the caller's."""
+    return not torch.compiler.is_compiling() and isinstance(x, FakeTensor)
+
+
+def is_transformed() -> bool:
+    """Whether the call is within ``vmap``, ``grad`` or another transform of ``torch.func``."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_recorded() -> bool:
+    """Whether ``torch.jit.trace`` or ``make_fx`` is recording the operators that run."""
+    proxy = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY)
+    return proxy is not None or torch.jit.is_tracing()
+
+
+def has_tangents() -> bool:
+    """Whether forward-mode differentiation is on."""
+    return torch.autograd.forward_ad._current_level >= 0
+
+
+def is_hooked(module: nn.Module) -> bool:
+    """Whether a hook would see a call of this module."""
+    own = len(module._forward_hooks) + len(module._forward_pre_hooks)
+    own += len(module._backward_hooks) + len(module._backward_pre_hooks)
+    return own + len(modules._global_forward_hooks) + len(modules._global_forward_pre_hooks) > 0
+
+
+def between_hooks(module: nn.Module, forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """``forward`` in place of the module's own, with the module's hooks around it."""
+
+    def bound(hooks: dict[int, Any]) -> dict[int, Any]:
+        return {key: lambda _, *rest, f=hook: f(module, *rest) for key, hook in hooks.items()}
+
+    twin = object.__new__(type(module))
+    own = {name: bound(module.__dict__[name]) for name in ("_forward_hooks", "_forward_pre_hooks")}
+    twin.__dict__.update({**module.__dict__, **own, "forward": forward})
+    return twin
