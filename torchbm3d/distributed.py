@@ -124,10 +124,8 @@ def first_pass(x: da.Array, model: Denoiser, batched: bool = True) -> da.Array:
 def second_pass(x: da.Array, model: Denoiser, known: da.Array) -> da.Array:
     """The estimate, from what :func:`first_pass` found."""
     # A block's references must fall on those of the whole array, in every step.
-    period = [
-        math.lcm(*steps) * (1 + _may_halve(model))
-        for steps in zip(*(step.layout.step for step in model.steps), strict=True)
-    ]
+    strides = zip(*(step.layout.step for step in model.steps), strict=True)
+    period = [math.lcm(*each) * (1 + _may_halve(model)) for each in strides]
     chunks, depth = [x.chunks[0], (x.shape[1],)], {0: 0, 1: 0}
     for axis, (far, grid) in enumerate(zip(halo(model), period, strict=True), 2):
         needed = far + grid - 1
@@ -204,7 +202,6 @@ def _denoise_block(
         noise = replace(noise, places=places)
     origin = tuple(part.start for part in area)
     known = replace(known, settled=known.settled._replace(noise=noise), origin=origin)
-    y: Tensor = model(
-        from_numpy(np.asarray(block[last_axes(needed)])).to(noise.levels.device), known
-    )
+    x = from_numpy(np.asarray(block[last_axes(needed)]))
+    y: Tensor = model(x.to(noise.levels.device), known)
     return y[last_axes(own)].cpu().numpy().astype(block.dtype)

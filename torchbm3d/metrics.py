@@ -61,9 +61,7 @@ def nqhf(x: Tensor, data_range: float | None = None) -> Tensor:
     image, _ = _in_unit_range(x, x, data_range)
     if image.ndim != 4 or x.is_complex():
         raise ValueError(f"nqhf is defined for real 2-D images, got {x.dtype} {tuple(x.shape)}")
-    rows, columns = (
-        (torch.arange(1, n + 1, device=x.device) - n / 2) ** 2 for n in image.shape[2:]
-    )
+    rows, columns = ((torch.arange(n, device=x.device) + 1 - n / 2) ** 2 for n in image.shape[2:])
     spectrum = torch.fft.fftshift(torch.fft.fft2(image), (-2, -1)).abs().clamp_min(1e-12)
     return _per_sample((spectrum.log() * (rows[:, None] + columns)).flatten(1).mean(1), x)
 

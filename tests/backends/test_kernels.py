@@ -5,7 +5,7 @@ import torch
 from support import PROFILES, noisy, photo
 
 from torchbm3d import BM3D, BM4D
-from torchbm3d.backends import compiled, numba, specs, triton
+from torchbm3d.backends import Call, compiled, numba, specs, triton
 from torchbm3d.models import HardStep, Profile, WienerStep
 from torchbm3d.stages import AngularMatcher
 from torchbm3d.stages.framing import Inputs, covered
@@ -42,7 +42,7 @@ def compare(
 
     matches = matches.around(grid.shape, [range(n) for n in grid.shape], step.context)
     expected = step.filter(inputs, matches, grid.shape)
-    ours = compiled.accumulate(kernels, spec, step, inputs)
+    ours = compiled.accumulate(kernels, spec, step, inputs, Call())
     assert (torch.div(*ours) - torch.div(*expected)).abs().mean() < 2e-3
     assert (ours[1] / expected[1] - 1).abs().mean() < 1e-4
 
@@ -111,7 +111,7 @@ def test_shapes_are_checked_before_a_kernel_runs(kernels):
     for name in ("pilot", "guide", "sigma", "level", "spectrum", "local", "penalty"):
         wrong = inputs._replace(**{name: torch.rand(1, 1, 27, 27)})
         with pytest.raises(ValueError, match=f"expected {name}"):
-            compiled.accumulate(kernels, spec, step, wrong)
+            compiled.accumulate(kernels, spec, step, wrong, Call())
 
 
 # Triton's interpreter takes a third of a second for each reference patch, so these are tiny.

@@ -3,18 +3,18 @@
 import functools
 import importlib
 import warnings
-from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, cast
 
 import torch
 
+from ..stages.framing import Inputs
 from ..stages.private_torch import constant_when_compiled
 from ..stages.tracing import static
+from . import compiled
 from .interface import KernelError, Kernels
 from .specs import Filtering, Search
 
 Backend = Literal["auto", "torch", "numba", "triton"]
-Result = TypeVar("Result")
 
 _WORKS: dict[tuple[str, torch.device, Search | Filtering], bool] = {}
 
@@ -42,28 +42,23 @@ def _obstacle(name: str, device: torch.device, dtype: torch.dtype, *fields: Any)
     return reason or (kernels.filter_obstacle(Filtering(search, *fields[1])) if fields[1] else None)
 
 
-def attempt(
-    work: Callable[[Kernels], Result],
-    check: Callable[[Kernels], None],
-    spec: Search | Filtering,
-    backend: str,
-    device: torch.device,
-) -> Result | None:
-    """``work`` with kernels that have no obstacle. With "auto", None if they fail.
+def attempt(backend: str, spec: Search | Filtering, stage: Any, inputs: Inputs, how: Any) -> Any:
+    """``compiled.match`` or ``compiled.accumulate``. With "auto", None if the kernels fail.
 
-    Triton's kernels have run on no GPU of ours, so "auto" first puts each through ``check``.
+    Triton's kernels have run on no GPU of ours, so "auto" checks each before it trusts it.
     """
-    name = _name(backend, device)
+    work: Any = compiled.match if isinstance(spec, Search) else compiled.accumulate
+    device, name = inputs.guide.device, _name(backend, inputs.guide.device)
     kernels, key = _load(name), (name, device, spec)
     assert not isinstance(kernels, Exception)
     if backend != "auto":
-        return work(kernels)
+        return work(kernels, spec, stage, inputs, how)
     try:
         if name == "triton" and key not in _WORKS:
             if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
                 return None  # the check waits for the device, which a capture forbids
-            check(kernels)
-        return work(kernels) if _WORKS.setdefault(key, True) else None
+            compiled.check(kernels, spec, stage, device)
+        return work(kernels, spec, stage, inputs, how) if _WORKS.setdefault(key, True) else None
     except KernelError as error:
         warned = any(other[:2] == key[:2] and not works for other, works in _WORKS.copy().items())
         _WORKS[key] = False
@@ -76,9 +71,7 @@ def attempt(
 @functools.cache
 def _load(name: str) -> Kernels | Exception:
     try:
-        package: Any = importlib.import_module(f".{name}", __package__)
+        return cast(Kernels, importlib.import_module(f".{name}", __package__))
     except Exception as error:  # a version that has changed within fails in many ways
         warnings.warn(f"{name} is not available, so torchbm3d is slower: {error}", stacklevel=2)
         return error
-    kernels: Kernels = package
-    return kernels

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import torch
@@ -11,9 +11,19 @@ from ..stages.framing import Sums
 from ..stages.geometry import Grid, Matches, Shape
 from .specs import Filtering, Guide, Operands, Search
 
-# Bytes for a tile. A CPU is fastest near its cache; an accelerator on few, large launches.
-CPU_BUDGET = 48 << 20
-ACCELERATOR_BUDGET = 2 << 30
+
+class Call(NamedTuple):
+    """What the steps of one call share. None of it but the second changes the result."""
+
+    backend: str = "auto"
+    matched_channels: int | None = None
+    memory_budget: int | None = None
+    origin: Shape = ()  # where the data starts in a larger array, so that sums keep its order
+    advance: Callable[[float], object] | None = None  # gets each finished fraction of a step
+
+    def budget(self, x: torch.Tensor) -> int:
+        """Bytes for a tile. A CPU is fastest near its cache; an accelerator on large launches."""
+        return self.memory_budget or (48 << 20 if x.is_cpu else 2 << 30)
 
 
 class Tile(NamedTuple):
@@ -69,7 +79,7 @@ class Kernels(Protocol):
 
     def matcher(self, spec: Search, guide: Guide) -> Matcher: ...
 
-    def filter(self, spec: Filtering, operands: Operands, budget: int) -> Filter: ...
+    def filter(self, spec: Filtering, operands: Operands, call: Call) -> Filter: ...
 
 
 class KernelError(RuntimeError):

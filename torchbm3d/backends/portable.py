@@ -52,13 +52,11 @@ def rebuild(text: str, *tensors: Tensor) -> Any:
             return content if kind == "value" else tensors[content]
         if kind == "array":
             return unpack(bytes.fromhex(content[0]), *content[1:])
-        stage = _KINDS[kind](
-            **{name: build(*rest) for name, *rest in content if name not in WEIGHTS}
-        )
-        for name, *rest in content:
-            if name in WEIGHTS:
-                delattr(stage, name)  # which lets a plain tensor stand for the parameter
-                setattr(stage, name, build(*rest))
+        fields = {name: build(*rest) for name, *rest in content}
+        stage = _KINDS[kind](**{name: fields[name] for name in fields.keys() - WEIGHTS})
+        for name in fields.keys() & WEIGHTS:
+            delattr(stage, name)  # which lets a plain tensor stand for the parameter
+            setattr(stage, name, fields[name])
         return stage
 
     with outside_modes():

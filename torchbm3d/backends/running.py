@@ -4,9 +4,10 @@ Tracing cannot enter a kernel. So a traced call becomes an operator, which holds
 and comes back to the same function with real tensors.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,42 +18,31 @@ from ..stages.geometry import Grid, Matches, Shape
 from ..stages.private_torch import between_hooks, has_tangents, is_fake, is_hooked
 from ..stages.step import Step
 from ..stages.tracing import held_tensors, is_traced, needs_gradient, opaque
-from . import choice, compiled, portable, specs, tiling
-from .interface import ACCELERATOR_BUDGET, CPU_BUDGET, Division, Matcher, Tile
-from .specs import Filtering
+from . import choice, portable, specs, tiling
+from .interface import Call, Division, Matcher, Tile
 from .torch import StageFilter, StageMatcher, part
-
-
-class Call(NamedTuple):
-    """What the steps of one call share. None of it but the second changes the result."""
-
-    backend: str
-    matched_channels: int | None = None
-    memory_budget: int | None = None
-    origin: Shape = ()  # where the data starts in a larger array, so that sums keep its order
-    advance: Callable[[float], object] | None = None  # gets each finished fraction of a step
 
 
 def run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call: Call) -> Tensor:
     """What calling the step would return."""
 
-    def forward(noisy: Tensor, sigma: Tensor, pilot: Any) -> Tensor:
+    def tiled(noisy: Tensor, sigma: Tensor, pilot: Any) -> Tensor:
         return _run(step, noisy, StepNoise(sigma, *noise[1:]), pilot, call)
 
+    forward: Callable[..., Tensor] = tiled
     if type(step).forward is not Step.forward or "forward" in step.__dict__:
-        options: dict[str, Any] = {"level": noise.level, "lags": noise.lags, "local": noise.local}
-        options["matched_channels"] = call.matched_channels
-        own: Tensor = step(noisy, noise.sigma, pilot, **options)
-        return own
-    return (between_hooks(step, forward) if is_hooked(step) else forward)(noisy, noise.sigma, pilot)
+        options = dict(zip(noise._fields[1:], noise[1:], strict=True))
+        forward = functools.partial(step, matched_channels=call.matched_channels, **options)
+    elif is_hooked(step):
+        forward = between_hooks(step, forward)
+    return forward(noisy, noise.sigma, pilot)
 
 
 def _run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call: Call) -> Tensor:
-    backend = call.backend
+    backend, matched, budget = call.backend, call.matched_channels, call.budget(noisy)
     if backend == "auto" and (is_fake(noisy) or noisy.is_meta):
         backend = "torch"  # the stages are what such tensors are used to check
-    budget = call.memory_budget or (CPU_BUDGET if noisy.is_cpu else ACCELERATOR_BUDGET)
-    search, matched = specs.search_of(step.matcher), call.matched_channels
+    search = specs.search_of(step.matcher)
     spec = search if isinstance(search, str) else specs.filtering_of(step, search)
     if needs_gradient([noisy, pilot, *noise, *held_tensors(step)]) or has_tangents():
         spec = "its kernels have no gradient, and one is required"
@@ -64,21 +54,15 @@ def _run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call
         return _step_operator(noisy, pilot, *noise, text, tensors, backend, matched, budget)
 
     def sums(shift: int) -> Sums:
-        inputs, found = step.prepare(noisy, noise, pilot, matched, shift), None
-        options: dict[str, Any] = {"origin": call.origin, "advance": call.advance}
-        if not reason and isinstance(spec, Filtering):
-            found = choice.attempt(
-                lambda kernels: compiled.accumulate(kernels, spec, step, inputs, budget, **options),
-                lambda kernels: compiled.check_step(kernels, spec, step, noisy.device),
-                *(spec, backend, noisy.device),
-            )
-        if found is not None:
-            return found
+        inputs = step.prepare(noisy, noise, pilot, matched, shift)
+        if not reason and not isinstance(spec, str):  # noqa: SIM102
+            if found := choice.attempt(backend, spec, step, inputs, call):
+                return found[0], found[1]
         matcher: Matcher = StageMatcher(step.matcher, step.layout, inputs, budget)
         if not choice.obstacle(search, backend, noisy):
             matcher = _KernelMatcher(step.matcher, inputs, budget)
         filter = StageFilter(step, inputs, budget)
-        return tiling.accumulate(matcher, filter, step, inputs.noisy, **options)
+        return tiling.accumulate(matcher, filter, step, inputs.noisy, call)
 
     return quotient((sums(shift) for shift in step.shifts), step.shifts, noisy.shape[2:])
 
@@ -105,11 +89,7 @@ class _KernelMatcher:
 def _match(matcher: FFTMatcher, inputs: Inputs, grid: Grid, budget: int) -> Matches:
     spec, guide, found = specs.search_of(matcher), inputs.guide, None
     if not isinstance(spec, str) and not choice.obstacle(spec, "auto", guide):
-        found = choice.attempt(
-            lambda kernels: compiled.match(kernels, spec, matcher, inputs, grid),
-            lambda kernels: compiled.check_match(kernels, spec, matcher, guide.device),
-            *(spec, "auto", guide.device),
-        )
+        found = choice.attempt("auto", spec, matcher, inputs, grid)
     stages = StageMatcher(matcher, matcher, inputs, budget)
     return found or tiling.match(stages, matcher, tiling.whole(guide, grid))
 
@@ -150,20 +130,15 @@ def _step_operator(
     step: str,
     tensors: list[Tensor],
     backend: str,
-    matched_channels: int | None,
-    memory_budget: int,
+    matched: int | None,
+    budget: int,
 ) -> Tensor:
-    noise, call = (
-        StepNoise(sigma, level, lags, local),
-        Call(backend, matched_channels, memory_budget),
-    )
+    noise, call = StepNoise(sigma, level, lags, local), Call(backend, matched, budget)
     return _run(portable.rebuild(step, *tensors), noisy, noise, pilot, call).contiguous()
 
 
 def _no_gradient(*_: Any) -> None:
-    raise RuntimeError(
-        "this program was traced without gradients; trace it with x.requires_grad_()"
-    )
+    raise RuntimeError("this was traced without gradients; trace it with x.requires_grad_()")
 
 
 torch.library.register_autograd("torchbm3d::step", _no_gradient)

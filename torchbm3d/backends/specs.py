@@ -21,12 +21,12 @@ from ..stages.stack import StackStep, StackWavelet
 from ..stages.step import Step
 
 MATCHERS = (stages.FFTMatcher, stages.AngularMatcher)
-SHRINKS = (stages.HardThreshold, stages.GaussianThreshold, stages.WienerShrink)
+_SHRINKS = (stages.HardThreshold, stages.GaussianThreshold, stages.WienerShrink)
 # The stages that each kind of step may have after its matcher.
 _COMMON = {"extractor": (stages.PatchExtractor,), "aggregator": (stages.Aggregator,)}
 GROUPS = _COMMON | {
     "transform": (stages.GroupTransform,),
-    "shrink": (*SHRINKS, stages.LearnedShrink),
+    "shrink": (*_SHRINKS, stages.LearnedShrink),
     "variance": (CoefficientVariance,),
 }
 STACK = _COMMON | {"transform": (StackWavelet,), "shrink": (stages.HardThreshold,)}
@@ -187,6 +187,5 @@ def operands_of(step: Any, spec: Filtering, inputs: Inputs) -> Operands:
             tables[name] = constant.like(noisy)
     pilot = inputs.pilot if guided else None
     pilot, local = (None if x is None else x.detach() for x in (pilot, inputs.local))
-    return Operands(
-        noisy, pilot, local, inputs.sigma.detach(), limits.detach().expand(size), tables
-    )
+    limits = limits.detach().expand(size)
+    return Operands(noisy, pilot, local, inputs.sigma.detach(), limits, tables)

@@ -12,7 +12,7 @@ from ..stages import FFTMatcher
 from ..stages.framing import Sums
 from ..stages.geometry import Grid, Matches, Shape
 from ..stages.step import Step
-from .interface import Division, Filter, Matcher, Tile
+from .interface import Call, Division, Filter, Matcher, Tile
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -59,9 +59,9 @@ def match(matcher: Matcher, layout: FFTMatcher, tile: Tile) -> Matches:
     """The groups of a tile of any size."""
     count, first, end = tile.grid.shape, tile.samples.start, tile.samples.stop
     division = matcher.divide(count)
-    if all(n <= most for n, most in zip(count, division.size, strict=True)):  # noqa: SIM102
-        if end - first <= division.samples:
-            return matcher(tile)
+    fits = all(n <= most for n, most in zip(count, division.size, strict=True))
+    if fits and end - first <= division.samples:
+        return matcher(tile)
     parts, joined = split(tile, layout, division), list[Tensor]()
     for part, found in zip(parts, in_order(matcher, parts, division.threads), strict=True):
         found = found.moved([a.start - b.start for a, b in zip(part.area, tile.area, strict=True)])
@@ -74,19 +74,12 @@ def match(matcher: Matcher, layout: FFTMatcher, tile: Tile) -> Matches:
     return Matches(*[field.flatten(1, len(count)) for field in joined])
 
 
-def accumulate(
-    matcher: Matcher,
-    filter: Filter,
-    step: Step,
-    noisy: Tensor,
-    origin: Shape = (),
-    advance: Callable[[float], object] | None = None,
-) -> Sums:
+def accumulate(matcher: Matcher, filter: Filter, step: Step, noisy: Tensor, call: Call) -> Sums:
     """The numerator and the denominator. Tiles are added in one order, which fixes every bit."""
     layout, context = step.layout, step.context
     image = whole(noisy, layout.full_grid(tuple(noisy.shape[2:])))
     division = filter.divide(image.grid.shape)
-    tiles = split(image, layout, division, context, origin)
+    tiles = split(image, layout, division, context, call.origin)
     # Tiles that share references are spared matching them again.
     shared = match(matcher, layout, image).position if context else None
 
@@ -104,8 +97,8 @@ def accumulate(
             sums = sums or [part.new_zeros(noisy.shape) for part in parts]
             for total, part in zip(sums, parts, strict=True):
                 total[(tile.samples, slice(None), *tile.area)].add_(part)
-        if advance is not None:
-            advance(1 / (len(tiles) * len(step.shifts)))
+        if call.advance is not None:
+            call.advance(1 / (len(tiles) * len(step.shifts)))
     return sums[0], sums[1]
 
 

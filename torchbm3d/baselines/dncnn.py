@@ -23,9 +23,7 @@ class DnCNN(nn.Module):
 
     def __init__(self, convolutions: list[nn.Conv2d]) -> None:
         super().__init__()
-        layers = [
-            part for convolution in convolutions for part in (convolution, nn.ReLU(inplace=True))
-        ]
+        layers = [part for layer in convolutions for part in (layer, nn.ReLU(inplace=True))]
         self.noise = nn.Sequential(*layers[:-1])
         self.depth, self.channels = len(convolutions), convolutions[0].in_channels
 
@@ -52,13 +50,9 @@ class DnCNN(nn.Module):
                     f"{path} is no DnCNN: {name!r} is neither a convolution nor a batch norm"
                 )
         widths = [(c.in_channels, c.out_channels) for c in convolutions]
-        if len(widths) < 2 or any(
-            a[1] != b[0] for a, b in zip(widths, widths[1:] + widths[:1], strict=True)
-        ):
+        if len(widths) < 2 or any(widths[i - 1][1] != a for i, (a, _) in enumerate(widths)):
             raise ValueError(f"{path} is no DnCNN: its layers' channels do not chain up, {widths}")
-        if any(
-            name.endswith("out_conv") for name in layers
-        ):  # deepinv's adds where others subtract
+        if any(name.endswith("out_conv") for name in layers):  # deepinv's adds, not subtracts
             for parameter in convolutions[-1].parameters():
                 parameter.neg_()
         return cls(convolutions).eval()
@@ -116,19 +110,13 @@ def _convolution(layer: Layer) -> nn.Conv2d:
     outputs, channels, height, width = layer["weight"].shape
     convolution = nn.Conv2d(channels, outputs, (height, width), padding="same", device="meta")
     convolution.weight = nn.Parameter(layer["weight"].clone(), requires_grad=False)
-    convolution.bias = nn.Parameter(
-        layer.get("bias", torch.zeros(outputs)).clone(), requires_grad=False
-    )
+    bias = layer.get("bias", torch.zeros(outputs))
+    convolution.bias = nn.Parameter(bias.clone(), requires_grad=False)
     return convolution
 
 
 def _merge_norm(convolution: nn.Conv2d, norm: Layer, eps: float) -> None:
+    running = norm["running_mean"], norm["running_var"]
     convolution.weight, convolution.bias = nn.utils.fuse_conv_bn_weights(
-        convolution.weight,
-        convolution.bias,
-        norm["running_mean"],
-        norm["running_var"],
-        eps,
-        norm.get("weight"),
-        norm.get("bias"),
+        convolution.weight, convolution.bias, *running, eps, norm.get("weight"), norm.get("bias")
     )

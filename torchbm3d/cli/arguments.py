@@ -2,14 +2,16 @@
 
 import argparse
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from .. import __version__
 
 MODELS = ("bm3d", "gbm3d", "gaussian", "bm4d")
-COMPARED = (
+COMPARED: tuple[str, ...] = (
     "bm3d",
     "bm3d-fast",
     "bm3d-best",
@@ -17,12 +19,9 @@ COMPARED = (
     "bm3d-step1",
     "gbm3d",
     "gaussian",
-    "impulse",
-    "mean",
-    "median",
-    "l1-tv",
-    "l2-tv",
 )
+COMPARED += ("impulse", "mean", "median", "l1-tv", "l2-tv")
+Add = Callable[..., None]
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -30,17 +29,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="torchbm3d", description="The BM3D family of denoisers.")
     parser.add_argument("--version", action="version", version=f"torchbm3d {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, summary, add in (
+    for name, summary, own in (
         ("denoise", "denoise a file or a folder", _denoise),
         ("compare", "score several methods on the same noise, seeded or real", _compare),
         ("demo", "denoise a bundled photograph and write a before-and-after picture", _demo),
     ):
-        command = commands.add_parser(
-            name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False
-        )
-        add(command)
-        command.add_argument("--device", default="cpu", help="such as cpu (default) or cuda")
-        command.add_argument("--force", action="store_true", help="replace existing output")
+        about = f"{summary.capitalize()}."
+        command = commands.add_parser(name, help=summary, description=about, allow_abbrev=False)
+        add = functools.partial(_add, command)
+        own(add)
+        add("--device", "such as cpu (default) or cuda", default="cpu")
+        add("--force", "replace existing output", action="store_true")
     args, rest = parser.parse_known_args(argv)
     # With nargs="+", `--sigma 25 IN OUT` would swallow the files.
     if rest and args.command == "denoise" and args.sigma:
@@ -49,6 +48,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     return args
+
+
+def _add(parser: argparse.ArgumentParser, usage: str, text: str, **options: Any) -> None:
+    name, _, value = usage.partition(" ")
+    options.update({"metavar": value} if value else {})
+    parser.add_argument(name, help=text, **options)
 
 
 def _number(most: float = math.inf) -> Callable[[str], float]:
@@ -66,125 +71,51 @@ def _numbers(text: str) -> list[float]:
     return [_number()(part) for part in text.split(",")]
 
 
-def _denoise(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+def _denoise(add: Add) -> None:
+    add("input IN", "PNG, JPEG, TIFF, NIfTI, NPY or Zarr, or a folder of them", type=Path)
+    add("output OUT", "a file, whose extension picks the format, or a folder", type=Path)
     add(
-        "input",
-        type=Path,
-        metavar="IN",
-        help="PNG, JPEG, TIFF, NIfTI, NPY or Zarr, or a folder of them",
-    )
-    add(
-        "output",
-        type=Path,
-        metavar="OUT",
-        help="a file, whose extension picks the format, or a folder",
-    )
-    add(
-        "--sigma",
-        type=_numbers,
-        metavar="S[,S...]",
-        help="the noise's standard deviation in the units of the file's values: of 255 for 8 bits "
+        "--sigma S[,S...]",
+        "the noise's standard deviation in the units of the file's values: of 255 for 8 bits "
         "or fewer, of 65535 for 16 bits, after scaling for NIfTI. For floats, a sigma above 1 and "
         "above every value is read as 8-bit levels. One value, or one for each channel, as in "
         "3,10,30. Default: the noise is estimated in full, and printed in those units",
+        type=_numbers,
     )
-    add(
-        "--strength",
-        type=_number(),
-        default=1.0,
-        metavar="F",
-        help="a factor on the noise, given or estimated: above 1 smooths more (default: 1)",
-    )
-    add(
-        "--sigma-units",
-        choices=("auto", "data", "8bit"),
-        default="auto",
-        help="pin --sigma to the file's units, or to 255ths of white",
-    )
-    add(
-        "--method",
-        choices=MODELS,
-        help="default: bm4d for stacks, else bm3d; the others go slice by slice",
-    )
-    add("--profile", default="default", help="default or paper; for bm3d also fast and best")
-    add(
-        "--noise",
-        choices=("gaussian", "poisson", "rician", "impulse", "speckle"),
-        default="gaussian",
-        help="the noise model (default: gaussian)",
-    )
-    add("--gain", type=_number(), help="poisson: the value of one photon (default: fitted)")
-    add("--read-sigma", type=_number(), help="poisson: the read noise (default: fitted)")
-    add("--offset", type=float, help="poisson: the value of no light (default: 0)")
-    add(
-        "--correlation",
-        type=Path,
-        metavar="KERNEL",
-        help="a file with the kernel that colours the noise: 2-D for bm3d, 3-D for bm4d",
-    )
-    add(
-        "--axes",
-        type=str.upper,
-        help="the input's axes, such as ZYX or TCYX; S is colour (default: from the file)",
-    )
-    add(
-        "--max-gib",
-        type=_number(),
-        default=64.0,
-        metavar="N",
-        help="refuse a file that declares more pixel data (default: 64)",
-    )
+    text = "a factor on the noise, given or estimated: above 1 smooths more (default: 1)"
+    add("--strength F", text, type=_number(), default=1.0)
+    text = "pin --sigma to the file's units, or to 255ths of white"
+    add("--sigma-units", text, choices=("auto", "data", "8bit"), default="auto")
+    text = "default: bm4d for stacks, else bm3d; the others go slice by slice"
+    add("--method", text, choices=MODELS)
+    add("--profile", "default or paper; for bm3d also fast and best", default="default")
+    kinds = ("gaussian", "poisson", "rician", "impulse", "speckle")
+    add("--noise", "the noise model (default: gaussian)", choices=kinds, default="gaussian")
+    add("--gain", "poisson: the value of one photon (default: fitted)", type=_number())
+    add("--read-sigma", "poisson: the read noise (default: fitted)", type=_number())
+    add("--offset", "poisson: the value of no light (default: 0)", type=float)
+    text = "a file with the kernel that colours the noise: 2-D for bm3d, 3-D for bm4d"
+    add("--correlation KERNEL", text, type=Path)
+    text = "the input's axes, such as ZYX or TCYX; S is colour (default: from the file)"
+    add("--axes", text, type=str.upper)
+    text = "refuse a file that declares more pixel data (default: 64)"
+    add("--max-gib N", text, type=_number(), default=64.0)
 
 
-def _compare(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "folder",
-        type=Path,
-        metavar="FOLDER",
-        help="clean images, or the folders noisy and clean with files of the same names",
-    )
-    add(
-        "--sigma",
-        type=_number(),
-        nargs="+",
-        default=[],
-        metavar="S",
-        help="Gaussian noise, in 8-bit levels (default: 25)",
-    )
-    add(
-        "--salt-pepper",
-        type=_number(1),
-        nargs="+",
-        default=[],
-        metavar="AMOUNT",
-        help="the share of values set to black or white",
-    )
-    add(
-        "--methods",
-        choices=COMPARED,
-        nargs="+",
-        metavar="M",
-        help=f"any of {', '.join(COMPARED)} (default: bm3d, gbm3d and gaussian; "
-        "impulse and median for salt and pepper)",
-    )
-    add(
-        "--dncnn",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="add this checkpoint; may be repeated",
-    )
-    add(
-        "--output",
-        type=Path,
-        default=Path("comparison"),
-        metavar="FOLDER",
-        help="for results.csv and the pictures (default: comparison)",
-    )
+def _compare(add: Add) -> None:
+    text = "clean images, or the folders noisy and clean with files of the same names"
+    add("folder FOLDER", text, type=Path)
+    text = "Gaussian noise, in 8-bit levels (default: 25)"
+    add("--sigma S", text, type=_number(), nargs="+", default=[])
+    text = "the share of values set to black or white"
+    add("--salt-pepper AMOUNT", text, type=_number(1), nargs="+", default=[])
+    text = "(default: bm3d, gbm3d and gaussian; impulse and median for salt and pepper)"
+    add("--methods M", f"any of {', '.join(COMPARED)} {text}", choices=COMPARED, nargs="+")
+    text = "add this checkpoint; may be repeated"
+    add("--dncnn FILE", text, type=Path, action="append", default=[])
+    text = "for results.csv and the pictures (default: comparison)"
+    add("--output FOLDER", text, type=Path, default=Path("comparison"))
 
 
-def _demo(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--output", type=Path, default=Path("demo.png"), help="default: demo.png")
+def _demo(add: Add) -> None:
+    add("--output", "default: demo.png", type=Path, default=Path("demo.png"))

@@ -35,9 +35,8 @@ class Row(NamedTuple):
 
 def run(args: Namespace) -> int:
     device, paired = usable_device(args.device), protocol.has_pairs(args.folder)
-    noises = [Corruption("gaussian", s) for s in args.sigma] + [
-        Corruption("salt-pepper", a) for a in args.salt_pepper
-    ]
+    noises = [Corruption("gaussian", s) for s in args.sigma]
+    noises += [Corruption("salt-pepper", a) for a in args.salt_pepper]
     # A folder that has clean images of its own is for noise that is asked for.
     paired = paired and not (noises and any(map(extension, args.folder.iterdir())))
     if paired and noises:
@@ -52,19 +51,14 @@ def run(args: Namespace) -> int:
         if path.exists() and not args.force:
             raise FileExistsError(f"{path} exists; use --force to replace it, or another --output")
     args.output.mkdir(parents=True, exist_ok=True)
-    networks = {
-        f"dncnn {path.name if len(args.dncnn) == 1 else path}": on_device(
-            DnCNN.from_checkpoint(path), device
-        )
-        for path in args.dncnn
-    }
+    paths = {f"dncnn {path.name if len(args.dncnn) == 1 else path}": path for path in args.dncnn}
+    networks = {name: on_device(DnCNN.from_checkpoint(paths[name]), device) for name in paths}
 
     rows: list[Row] = []
     broken: set[Path] = set()
     for noise, picture in pictures.items():
-        methods = {
-            name: build(name, noise, device) for name in args.methods or DEFAULTS[noise.kind]
-        } | networks
+        names = args.methods or DEFAULTS[noise.kind]
+        methods = {name: build(name, noise, device) for name in names} | networks
         scored: list[Row] = []
         for seed, path in enumerate(tqdm(files, picture.stem, leave=False, disable=None)):
             try:
@@ -111,9 +105,8 @@ def _print_means(noise: Corruption, rows: list[Row]) -> None:
     width = max(20, *map(len, names))
     say(f"{noise!s:{width}}     PSNR    SSIM  s/image")
     for name in names:
-        psnr, ssim, seconds = map(
-            statistics.fmean, zip(*(row[4:] for row in rows if row.method == name), strict=True)
-        )
+        columns = zip(*(row[4:] for row in rows if row.method == name), strict=True)
+        psnr, ssim, seconds = map(statistics.fmean, columns)
         say(f"  {name:{width}} {psnr:6.2f}  {ssim:6.4f}  {seconds:7.3f}")
 
 

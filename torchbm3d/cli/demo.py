@@ -23,15 +23,10 @@ def run(args: Namespace) -> int:
     _, first = timed(model, noisy.to(device))
     result, seconds = timed(model, noisy.to(device))
     before, after = protocol.score(noisy, clean), protocol.score(result, clean)
-    say(
-        f"512x512 colour, sigma 25: PSNR {before:.2f} dB -> {after:.2f} dB "
-        f"in {seconds:.2f} s on {device}"
-    )
+    change = f"PSNR {before:.2f} dB -> {after:.2f} dB"
+    say(f"512x512 colour, sigma 25: {change} in {seconds:.2f} s on {device}")
     say(f"The first call, which compiles kernels or loads them, took {first:.1f} s.")
-    save_grid(
-        args.output,
-        {"clean": clean, f"noisy, {before:.2f} dB": noisy, f"BM3D, {after:.2f} dB": result},
-        args.force,
-    )
+    shown = {"clean": clean, f"noisy, {before:.2f} dB": noisy, f"BM3D, {after:.2f} dB": result}
+    save_grid(args.output, shown, args.force)
     say(f"wrote {args.output}")
     return 0

@@ -47,9 +47,8 @@ def _check_options(args: Namespace) -> None:
         raise ValueError("--noise poisson takes --gain and --read-sigma, not --sigma")
     if args.noise == "speckle" and args.sigma is not None:
         raise ValueError("--noise speckle estimates its looks, and takes no --sigma")
-    if args.correlation and (
-        args.sigma is None or args.noise != "gaussian" or args.method not in (None, "bm3d", "bm4d")
-    ):
+    fits = args.noise == "gaussian" and args.method in (None, "bm3d", "bm4d")
+    if args.correlation and (args.sigma is None or not fits):
         raise ValueError("--correlation needs --sigma, Gaussian noise and the method bm3d or bm4d")
     if args.profile not in METHODS[args.method or "bm3d"].profiles:
         names = ", ".join(METHODS[args.method or "bm3d"].profiles)
@@ -69,11 +68,8 @@ def _jobs(source: Path, target: Path) -> list[tuple[Path, Path]]:
         inner = [Path(folder, name) for name in subfolders if not name.startswith(".")]
         inner = [path for path in inner if path.resolve() != target.resolve()]
         subfolders[:] = [path.name for path in inner if not io.is_zarr(path)]
-        images = [
-            Path(folder, name)
-            for name in files
-            if io.extension(Path(name)) and not name.startswith(".")
-        ]
+        visible = [Path(folder, name) for name in files if not name.startswith(".")]
+        images = list(filter(io.extension, visible))
         found += images + [path for path in inner if io.is_zarr(path)]
         others += len(files) - len(images)
     if not found:
@@ -92,9 +88,8 @@ def _denoise_file(source: Path, target: Path, args: Namespace, progress: bool) -
     limit = args.max_gib * 2**30
     image = io.read(source, limit)
     if args.axes:
-        if not len(args.axes) == len(set(args.axes)) == image.pixels.ndim or not {"X", "Y"} <= set(
-            args.axes
-        ):
+        letters = set(args.axes)
+        if not (len(args.axes) == len(letters) == image.pixels.ndim and {"X", "Y"} <= letters):
             raise ValueError(
                 f"--axes needs a different letter for each of {image.pixels.shape}, with Y and X"
             )
@@ -165,13 +160,10 @@ def _with_noise_model(
 ) -> tuple[torch.Tensor, dict[str, Any]]:
     """The result, and whatever had to be estimated for it."""
     if args.noise == "poisson":
-        poisson = noise.PoissonGaussian(
-            model, gain=args.gain, read_sigma=args.read_sigma, offset=args.offset or 0.0
-        )
-        fitted = poisson.fit(x)._asdict() if None in (args.gain, args.read_sigma) else {}
-        return poisson(x), {
-            name: value for name, value in fitted.items() if getattr(args, name) is None
-        }
+        camera = {"gain": args.gain, "read_sigma": args.read_sigma, "offset": args.offset or 0.0}
+        poisson = noise.PoissonGaussian(model, **camera)
+        fitted = poisson.fit(x)._asdict() if None in camera.values() else {}
+        return poisson(x), {name: fitted[name] for name in fitted if getattr(args, name) is None}
     if args.noise == "speckle":
         speckle = noise.Speckle(model)
         return speckle(x), {"looks": speckle.estimate_looks(x)}

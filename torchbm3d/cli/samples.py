@@ -11,9 +11,8 @@ from ..models.color import MANY_BANDS
 
 def depth_axis(image: Image) -> int | None:
     """The axis along which the image is a stack: Z, or else the innermost of the others."""
-    stacks = [
-        i for i, axis in enumerate(image.axes) if axis not in "YXSC" and image.pixels.shape[i] > 1
-    ]
+    shape = image.pixels.shape
+    stacks = [i for i, axis in enumerate(image.axes) if axis not in "YXSC" and shape[i] > 1]
     return next((i for i in stacks if image.axes[i] == "Z"), stacks[-1] if stacks else None)
 
 
@@ -38,10 +37,8 @@ class Samples:
         sizes = [math.prod(pixels.shape[i] for i in part) for part in (batch, colour)]
         extent = (1, *(pixels.shape[i] for i in spatial))[-ndim:]
         whole = pixels.transpose(self.order).reshape((*sizes, *extent))
-        self.data, self.alpha = (
-            whole[:, : sizes[1] - image.alpha],
-            whole[:, sizes[1] - image.alpha :],
-        )
+        colours = sizes[1] - image.alpha
+        self.data, self.alpha = whole[:, :colours], whole[:, colours:]
 
     def per_channel(self, values: list[float]) -> float | np.ndarray:
         """One value for all, or one for each of the file's channels, to broadcast over the data."""

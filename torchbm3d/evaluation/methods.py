@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -63,13 +63,8 @@ def build(name: str, noise: Corruption, device: torch.device | str = "cpu") -> M
     else:
         kind, _, variant = name.partition("-")
         profile = variant if variant in METHODS[kind].profiles else "default"
-        model = METHODS[kind](
-            None if blind else sigma,
-            profile=profile,
-            wiener=variant != "step1",
-            sigma_units="data",
-            data_range=1,
-        )
+        options: Any = {"profile": profile, "sigma_units": "data", "data_range": 1}
+        model = METHODS[kind](None if blind else sigma, wiener=variant != "step1", **options)
     return on_device(model, device)
 
 

@@ -14,9 +14,7 @@ from ..models import inputs
 
 def image_files(folder: Path) -> list[Path]:
     """A folder's images in order of name. An image's place in this list seeds its noise."""
-    files = sorted(
-        path for path in folder.iterdir() if extension(path) and not path.name.startswith(".")
-    )
+    files = sorted(p for p in folder.iterdir() if extension(p) and not p.name.startswith("."))
     if not files:
         raise ValueError(f"{folder} holds no image")
     return files

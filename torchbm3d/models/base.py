@@ -1,8 +1,8 @@
 """What the four denoisers share: their options, and the way from a user's tensor to the steps."""
 
-import contextlib
+import inspect
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, get_args
 
@@ -18,9 +18,12 @@ from ..stages.threshold import set_number
 from . import estimation, filtering, inputs
 from .color import Color
 from .description import Noise
+from .filtering import Plan
 from .inputs import Mask, Sigma
 from .known import Known, SigmaUnits, fitted, needs_tiles, settle, told
 from .profiles import Profile
+
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
 class Denoiser(nn.Module):
@@ -114,9 +117,8 @@ class Denoiser(nn.Module):
         sigma: object = self.sigma
         if isinstance(sigma, Tensor):
             sigma = sigma.tolist() if sigma.numel() <= 16 else f"<{tuple(sigma.shape)} values>"
-        return (
-            f"sigma={sigma}, wiener={self.wiener}, backend={self.backend!r}, color={self.color!r}"
-        )
+        options = f"wiener={self.wiener}, backend={self.backend!r}, color={self.color!r}"
+        return f"sigma={sigma}, {options}"
 
     def forward(
         self,
@@ -148,9 +150,7 @@ class Denoiser(nn.Module):
             return x.clone()
         with inputs.exact(x):
             real = inputs.filled(x.reshape(shape), known.mask)
-            if (
-                torch.jit.is_tracing()
-            ):  # it records the tiles of one shape, and would check no other
+            if torch.jit.is_tracing():  # it records the tiles of one shape, and checks no other
                 real = real * inputs.require_shape(real.detach(), str([*map(int, real.shape)]))
             if pilot is not None:
                 pilot = inputs.filled(pilot.reshape(shape), known.mask).to(real.dtype)
@@ -165,12 +165,14 @@ class Denoiser(nn.Module):
     def _filter(self, x: Tensor, pilot: Tensor | None, known: Known) -> Tensor:
         assert known.settled is not None
         steps = list(self.steps)[: None if self.wiener else 1]
+        rounds = len(x) if known.settled.channels.subspace else 1
+        total = (len(steps) - (pilot is not None)) * rounds
         call = Call(self.backend, None, self.memory_budget, known.origin)
         if not self.progress or known.origin:
-            return filtering.denoise(steps, x, pilot, known.settled, call)
-        rounds = len(x) if known.settled.channels.subspace else 1
-        with _progress_bar((len(steps) - (pilot is not None)) * rounds, type(self).__name__) as bar:
-            return filtering.denoise(steps, x, pilot, known.settled, call._replace(advance=bar))
+            return filtering.denoise(Plan(steps, call), x, pilot, known.settled)
+        with tqdm(total=total, desc=type(self).__name__, bar_format=_BAR) as bar:
+            call = call._replace(advance=lambda share: bar.update(min(share, total - bar.n)))
+            return filtering.denoise(Plan(steps, call), x, pilot, known.settled)
 
     def _check_pilot(self, pilot: Tensor, x: Tensor) -> None:
         inputs.check_tensor(pilot, "pilot")
@@ -185,11 +187,9 @@ class Denoiser(nn.Module):
             )
 
 
-@contextlib.contextmanager
-def _progress_bar(steps: int, name: str) -> Iterator[Any]:
-    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=steps, desc=name, bar_format=layout) as bar:
-        yield lambda fraction: bar.update(min(fraction, steps - bar.n))
+def shared_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a constructor's arguments that :class:`Denoiser` takes."""
+    return {name: arguments[name] for name in inspect.signature(Denoiser).parameters}
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -55,9 +55,8 @@ class Channels(NamedTuple):
 
     def inverse(self, x: Tensor, batch: int) -> Tensor:
         """Back from it."""
-        return (
-            x.reshape(batch, -1, *x.shape[2:]) if self.basis is None else mix(x, self.basis.inverse)
-        )
+        x = x.reshape(batch, -1, *x.shape[2:])
+        return x if self.basis is None else mix(x, self.basis.inverse)
 
 
 def is_colour(color: Color, channels: int, is_complex: bool) -> bool:
@@ -115,9 +114,8 @@ def _joint(covariance: Tensor, sigma: Tensor, gather: bool) -> Basis:
     weight = components.evening_out(covariance, sigma)
     axes = torch.ones_like(weight).diag_embed()
     if gather:
-        axes = components.gathering(
-            covariance * weight[:, None] * weight[..., None], sigma * weight
-        )
+        weighted = covariance * weight[:, None] * weight[..., None]
+        axes = components.gathering(weighted, sigma * weight)
     return Basis(axes * weight[:, None], axes / weight[..., None])
 
 

@@ -8,7 +8,7 @@ from ..backends import Backend
 from ..stages.correlation import autocovariance, within
 from ..stages.precision import Constant
 from ..stages.spectrum import MOST_LAGS
-from .base import Denoiser
+from .base import Denoiser, shared_options
 from .color import Color
 from .description import Noise
 from .inputs import Sigma
@@ -38,19 +38,7 @@ class CorrelatedDenoiser(Denoiser):
         memory_budget: int | None = None,
         progress: bool = False,
     ) -> None:
-        super().__init__(
-            sigma,
-            strength=strength,
-            profile=profile,
-            wiener=wiener,
-            backend=backend,
-            color=color,
-            sigma_units=sigma_units,
-            data_range=data_range,
-            check_finite=check_finite,
-            memory_budget=memory_budget,
-            progress=progress,
-        )
+        super().__init__(**shared_options(locals()))
         if lags := given_lags(correlation, power_spectrum, self.ndim):
             self._correlate(lags, profile)
 

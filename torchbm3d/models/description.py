@@ -126,13 +126,18 @@ def fitted(noise: Noise, shape: tuple[int, ...], like: Tensor) -> Noise:
     return noise._each(lambda f: f.to(like.dtype).to(like.device).expand(shape[0], *f.shape[1:]))
 
 
+def shares(matrix: Tensor, levels: Tensor, least: Tensor | float) -> tuple[Tensor, Tensor]:
+    """Of components mixed by (B, K, C): each result's sigma, and each one's share in its power."""
+    parts = (matrix * levels[:, None]).square() + least
+    return parts.sum(-1).sqrt(), parts / parts.sum(-1, keepdim=True)
+
+
 def channel_lags(noise: Noise) -> Tensor | None:
     """The lags of each channel, where ``noise.lags`` has those of each component."""
     if noise.lags is None or noise.to_channels is None:
         return noise.lags
     unit = noise.levels / positive(noise.levels.amax(1, True))
-    parts = (noise.to_channels * unit[:, None]).square() + 1e-30
-    return mix(noise.lags, parts / parts.sum(-1, keepdim=True))
+    return mix(noise.lags, shares(noise.to_channels, unit, 1e-30)[1])
 
 
 def local_variance(noise: Noise, x: Tensor) -> Tensor | None:
@@ -164,16 +169,13 @@ def _summary(noise: Noise) -> str:
         return "no noise, sigma 0"
     ratio = 1 if noise.lags is None else blotchiness(noise.lags)[noisy].median()
     words = ["coarse noise" if ratio > 1.5 else "fine noise" if ratio < 0.6 else "white noise"]
-    if (
-        noise.curve is not None
-        and (noise.curve.amax(-1) / noise.curve.amin(-1))[noisy].median() > 2
-    ):
+    curve = noise.curve
+    if curve is not None and (curve.amax(-1) / curve.amin(-1))[noisy].median() > 2:
         words.append("varying with brightness")
     if noise.to_channels is not None:
         unit = dataclasses.replace(noise, levels=noise.levels / noise.levels.amax())
-        if (
-            unit.covariance.triu(1).abs() > 0.3 * unit.sigma[:, None] * unit.sigma[..., None]
-        ).any():
+        limit = 0.3 * unit.sigma[:, None] * unit.sigma[..., None]
+        if (unit.covariance.triu(1).abs() > limit).any():
             words.append("shared between channels")
     columns = sigma.T if sigma.shape[1] <= 8 else sigma.flatten()[None]
     spans = [dict.fromkeys(f"{float(v):.4g}" for v in column.aminmax()) for column in columns]

@@ -66,13 +66,10 @@ def estimate(facts: Facts, colour: bool, check: bool) -> Noise:
         sigma = inputs.estimate_blocks(sample_blocks(inputs.saturate(images, valid)))
         return Noise((sigma * _has_lone_pixels(images)).view(batch, channels))
     size = max(MOST_VALUES // (shape[1] * tiles.shape[2:].numel()), 1)
-    images = tiles.reshape(*shape, *tiles.shape[2:]).split(size)
-    masks = (
-        [None] * len(images)
-        if valid is None
-        else valid.reshape(*shape, *valid.shape[2:]).split(size)
-    )
-    parts = [_estimate(image, mask) for image, mask in zip(images, masks, strict=True)]
+    images = tiles.reshape(*shape, *tiles.shape[2:])
+    masks = None if valid is None else valid.reshape(images.shape)
+    spans = [slice(first, first + size) for first in range(0, shape[0], size)]
+    parts = [_estimate(images[at], None if masks is None else masks[at]) for at in spans]
     fields = (torch.cat(field) for field in zip(*parts, strict=True))
     levels, forward, inverse, *rest = (f.reshape(batch, channels, *f.shape[2:]) for f in fields)
     return Noise(levels, forward if colour else None, inverse if colour else None, *rest)
@@ -167,14 +164,9 @@ def measure(tiles: Tensor, valid: Tensor | None, model: NoiseNetwork) -> list[Te
     size = positive(torch.maximum(high - offset, offset - low))
     found = survey(((tiles - offset) / size).float(), valid, channels == 3)
     wide = _precision(tiles.device)
-    blocks = [
-        Blocks(b.energy.to(wide), b.brightness.to(wide), b.ties.to(wide), b.usable)
-        for b in found.blocks
-    ]
+    blocks = [Blocks(e.to(wide), b.to(wide), t.to(wide), u) for e, b, t, u in found.blocks]
     guess = Guess(*(field.float() for field in model(blocks, found.linked)[-1]))
-    power, curve = _decided(
-        guess, depth=tiles.shape[3] if tiles.ndim == 6 else 1, channels=channels
-    )
+    power, curve = _decided(guess, tiles.shape[3] if tiles.ndim == 6 else 1, channels)
     if tiles.ndim == 6:
         lags = noise_network.volume_covariances(power)
     else:

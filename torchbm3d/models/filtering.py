@@ -1,7 +1,7 @@
 """From real data and what is known of it, through the steps at each scale, and back."""
 
 import dataclasses
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,62 +15,51 @@ from ..stages.step import Step
 from ..stages.tracing import can_branch
 from . import inputs
 from .color import Channels
-from .description import Noise, local_variance
+from .description import Noise, local_variance, shares
 from .inputs import Extremes
 from .known import Settled
 
 
-def denoise(
-    steps: Sequence[Step], x: Tensor, pilot: Tensor | None, settled: Settled, call: backends.Call
-) -> Tensor:
+class Plan(NamedTuple):
+    """The steps to run, and how."""
+
+    steps: list[Step]
+    call: backends.Call
+
+
+def denoise(plan: Plan, x: Tensor, pilot: Tensor | None, settled: Settled) -> Tensor:
     """The estimate for real (B, C, *spatial)."""
     noise, sigma = settled.noise, settled.noise.sigma
     if settled.channels.subspace is None:
-        y = _normalised(steps, x, pilot, settled, local_variance(noise, x), call)
+        y = _normalised(plan, x, pilot, settled, local_variance(noise, x))
     else:
-        y = torch.cat([_in_subspace(steps, x, pilot, settled, i, call) for i in range(len(x))])
+        y = torch.cat([_in_subspace(plan, x, pilot, settled, i) for i in range(len(x))])
     silent = spread(sigma == 0, x)
     if noise.places is not None:
         silent = silent | (noise.places == 0)
-    if can_branch(y) and not silent.any():
-        return y
-    return torch.where(silent, x, y)
+    return y if can_branch(y) and not silent.any() else torch.where(silent, x, y)
 
 
-def _in_subspace(
-    steps: Sequence[Step],
-    x: Tensor,
-    pilot: Tensor | None,
-    settled: Settled,
-    i: int,
-    call: backends.Call,
-) -> Tensor:
+def _in_subspace(plan: Plan, x: Tensor, pilot: Tensor | None, settled: Settled, i: int) -> Tensor:
     """Sample ``i`` by its principal components, of which each sample has its own number."""
     assert settled.channels.subspace is not None
-    basis, mean, rank = settled.channels.subspace
-    basis = components.Basis(
-        basis.forward[i, None, : rank[i]], basis.inverse[i, None, :, : rank[i]]
-    )
+    (forward, inverse), mean, rank = settled.channels.subspace
+    basis = components.Basis(forward[i, None, : rank[i]], inverse[i, None, :, : rank[i]])
     x, noise = x[i, None], settled.noise[i]
     local, centre = local_variance(noise, x), spread(mean[i, None], x)
     x, pilot = x - centre, None if pilot is None else pilot[i, None] - centre
     reach = (settled.span.high - settled.span.low)[i, None]
     channels = Channels(basis, matched=components.MATCHED)
     own = Settled(Extremes(-reach, reach), settled.white[i, None], noise, channels)
-    y = _normalised(steps, x, pilot, own, local, call)
+    y = _normalised(plan, x, pilot, own, local)
     rest = x - y
     return y + centre + rest * components.outlying(rest, noise.sigma.detach(), local)
 
 
 def _normalised(
-    steps: Sequence[Step],
-    x: Tensor,
-    pilot: Tensor | None,
-    settled: Settled,
-    local: Tensor | None,
-    call: backends.Call,
+    plan: Plan, x: Tensor, pilot: Tensor | None, settled: Settled, local: Tensor | None
 ) -> Tensor:
-    span, white, noise, channels = settled
+    (span, white, noise, channels), (steps, call) = settled, plan
     # An offset only costs precision, but a filter that shrinks the DC has to see it.
     offset = torch.zeros_like(span.low)
     if all(step.follows_offset for step in steps):
@@ -87,11 +76,10 @@ def _normalised(
     # Under vmap over sigma alone, the product in place needs an offset that is mapped too.
     offset, scale = spread(offset + torch.zeros_like(scale), x), spread(scale, x)
     y = _at_two_scales(
-        steps,
+        Plan(steps, call._replace(matched_channels=channels.matched)),
         channels.forward((x - offset).mul_(scale)),
         None if pilot is None else channels.forward((pilot - offset).mul_(scale)),
         _for_steps(noise, local, channels, floor),
-        call._replace(matched_channels=channels.matched),
     )
     return (channels.inverse(y, len(x)) / scale).add_(offset)
 
@@ -102,8 +90,7 @@ def _for_steps(noise: Noise, local: Tensor | None, channels: Channels, floor: Te
     if channels.basis is not None:
         matrix = channels.basis.forward if matrix is None else mix(matrix, channels.basis.forward)
     if matrix is not None:
-        parts = (matrix * sigma[:, None]).square() + floor[..., None].square() / sigma.shape[1]
-        sigma, share = parts.sum(-1).sqrt(), parts / parts.sum(-1, keepdim=True)
+        sigma, share = shares(matrix, sigma, floor[..., None].square() / sigma.shape[1])
         lags = None if lags is None else mix(lags, share.detach())
         local = None if local is None else mix(local, share)
     return StepNoise(
@@ -114,15 +101,9 @@ def _for_steps(noise: Noise, local: Tensor | None, channels: Channels, floor: Te
     )
 
 
-def _at_two_scales(
-    steps: Sequence[Step],
-    noisy: Tensor,
-    pilot: Tensor | None,
-    noise: StepNoise,
-    call: backends.Call,
-) -> Tensor:
+def _at_two_scales(plan: Plan, noisy: Tensor, pilot: Tensor | None, noise: StepNoise) -> Tensor:
     """A patch keeps its mean, and with it any blotch. Those go in a first step at half size."""
-    y = pilot
+    y, (steps, call) = pilot, plan
     for step in steps[pilot is not None :]:
         y = backends.run(step, noisy, noise, y, call)
     assert y is not None

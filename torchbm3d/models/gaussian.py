@@ -4,7 +4,7 @@ from types import MappingProxyType
 
 from ..backends import Backend
 from . import bm3d
-from .base import Denoiser
+from .base import Denoiser, shared_options
 from .color import Color
 from .description import Noise
 from .inputs import Sigma
@@ -53,16 +53,4 @@ class GaussianThresholdBM3D(Denoiser):
         variant = {"angular": angular, "cylindrical": cylindrical}
         changes = {name: value for name, value in variant.items() if value is not None}
         profile = self._resolve(profile).replace(first=changes)
-        super().__init__(
-            sigma,
-            strength=strength,
-            profile=profile,
-            wiener=wiener,
-            backend=backend,
-            color=color,
-            sigma_units=sigma_units,
-            data_range=data_range,
-            check_finite=check_finite,
-            memory_budget=memory_budget,
-            progress=progress,
-        )
+        super().__init__(**shared_options(locals()))

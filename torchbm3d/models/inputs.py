@@ -222,9 +222,8 @@ def power_of_two_scale(size: Tensor) -> Tensor:
 @opaque("require_finite", fake=lambda sigma, peaks: sigma.new_empty(()))
 def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
     """Raise unless sigma and the peaks of x and the pilot, (1 or 2, B), are valid. Returns 1."""
-    valid = torch.cat(
-        [peaks.isfinite().all(1), (sigma.isfinite() & (sigma >= 0)).all()[None]]
-    ).tolist()
+    fine_sigma = (sigma.isfinite() & (sigma >= 0)).all()
+    valid = torch.cat([peaks.isfinite().all(1), fine_sigma[None]]).tolist()
     for name, fine in zip(("x", "pilot"), valid[:-1], strict=False):
         if not fine:
             raise ValueError(
@@ -235,10 +234,8 @@ def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
             f"sigma must be finite and not negative, "
             f"got {sigma.min().item():g} to {sigma.max().item():g}"
         )
-    if (
-        len(peaks) == 2
-        and ((peaks[1] > 8 * peaks[0]) | (peaks[0] > 100 * peaks[1]))[peaks.all(0)].any()
-    ):
+    x, pilot = peaks[0], peaks[-1]
+    if len(peaks) == 2 and ((pilot > 8 * x) | (x > 100 * pilot))[peaks.all(0)].any():
         warnings.warn(
             f"the ranges of x and the pilot differ: they reach {peaks[0].max().item():g} and "
             f"{peaks[1].max().item():g}; give the pilot in the units of x",

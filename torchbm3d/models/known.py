@@ -49,7 +49,8 @@ class Known:
 
     def __mul__(self, factor: float) -> "Known":
         """For a subclass or a hook that scales the sigma that it is called with."""
-        return replace(self, strength=self.strength * factor)
+        settled = self.settled and self.settled._replace(noise=self.settled.noise * factor)
+        return replace(self, strength=self.strength * factor, settled=settled)
 
     __rmul__ = __mul__
 

@@ -12,16 +12,19 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import stages
 from ..stages.aggregation import Taper, Weighting
 from ..stages.correlation import DISCOUNT, exact_variance, matching_penalty, within
-from ..stages.geometry import PerAxis, Shape, per_axis
+from ..stages.geometry import PerAxis, per_axis
 from ..stages.private_torch import outside_modes
 from ..stages.stack import StackStep, StackWavelet
 from ..stages.step import Step
 from ..stages.threshold import Shrinkage
+
+_USUAL: dict[str, type] = {"matcher": stages.FFTMatcher, "extractor": stages.PatchExtractor}
+_USUAL |= {"transform": stages.GroupTransform, "aggregator": stages.Aggregator}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,22 +41,21 @@ class _Blocks:
     kaiser_beta: float = 2.0
     weighting: Weighting = "variance"
 
-    def _matcher(
-        self, patch: Shape, kind: type[stages.FFTMatcher] = stages.FFTMatcher, **options: Any
-    ) -> stages.FFTMatcher:
-        return kind(
-            patch,
-            step=self.step,
-            search_radius=self.search_radius,
-            group_size=self.group_size,
-            even_window=self.even_window,
-            **options,
-        )
+    def _make(self, kind: Any, ndim: int, **others: Any) -> Any:
+        """A stage or a step, given those of the fields that it has arguments for."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields["patch_size"] = per_axis(self.patch_size, "patch_size", ndim)
+        return kind(**{name: fields[name] for name in kind.settings if name in fields} | others)
 
-    def _aggregator(self, patch: Shape) -> stages.Aggregator:
-        return stages.Aggregator(
-            patch, window=self.window, kaiser_beta=self.kaiser_beta, weighting=self.weighting
-        )
+    def _compose(self, ndim: int, lags: np.ndarray | None, kind: Any = Step, **own: Any) -> Step:
+        """A step with these of its arguments, and the usual stages for the rest."""
+        for name, usual in _USUAL.items():
+            own[name] = own[name] if name in own else self._make(usual, ndim)
+        if lags is not None:
+            span = tuple(2 * r for r in own["matcher"].search_radius)
+            own["variance"] = exact_variance(lags, own["transform"], span)
+        step: Step = self._make(kind, ndim, **own)
+        return step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,28 +66,6 @@ class _Groups(_Blocks):
     patch_transform: str = "dct"
     group_transform: str = "haar"
     keep_dc: bool = True
-
-    def _compose(
-        self, matcher: stages.FFTMatcher, shrink: nn.Module, lags: np.ndarray | None, mix: float = 0
-    ) -> Step:
-        patch = matcher.patch_size
-        transform = stages.GroupTransform(
-            patch,
-            self.group_size,
-            patch_transform=self.patch_transform,
-            group_transform=self.group_transform,
-        )
-        span = tuple(2 * r for r in matcher.search_radius)
-        return Step(
-            matcher,
-            stages.PatchExtractor(patch),
-            transform,
-            shrink,
-            self._aggregator(patch),
-            guide_mix=mix,
-            shifts=self.shifts,
-            variance=None if lags is None else exact_variance(lags, transform, span),
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,30 +90,10 @@ class HardStep(_Groups):
             with outside_modes():
                 near = torch.tensor(within(lags, radius))
                 penalty = DISCOUNT * matching_penalty(near, patch).numpy()[window]
-        matcher = self._matcher(
-            patch,
-            stages.AngularMatcher if self.angular else stages.FFTMatcher,
-            max_distance=self.max_distance,
-            prefilter=self.prefilter,
-            prefilter_transform=self.patch_transform,
-            penalty=penalty,
-        )
-        options: dict[str, Any] = {
-            "shrinkage": self.shrinkage,
-            "keep_dc": self.keep_dc,
-            "surrogate": self.surrogate,
-        }
-        if self.spread is None:
-            return self._compose(matcher, stages.HardThreshold(self.threshold, **options), lags)
-        shrink = stages.GaussianThreshold(
-            self.threshold,
-            patch_size=patch,
-            group_size=self.group_size,
-            spread=self.spread,
-            cylindrical=self.cylindrical,
-            **options,
-        )
-        return self._compose(matcher, shrink, lags)
+        kind = stages.AngularMatcher if self.angular else stages.FFTMatcher
+        matcher = self._make(kind, ndim, prefilter_transform=self.patch_transform, penalty=penalty)
+        rule = stages.HardThreshold if self.spread is None else stages.GaussianThreshold
+        return self._compose(ndim, lags, matcher=matcher, shrink=self._make(rule, ndim))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,10 +105,7 @@ class WienerStep(_Groups):
 
     def build(self, ndim: int, lags: np.ndarray | None = None) -> Step:
         """The stages for ``ndim`` spatial axes and, if correlated, this noise autocovariance."""
-        patch = per_axis(self.patch_size, "patch_size", ndim)
-        shrink = stages.WienerShrink(self.noise_factor, keep_dc=self.keep_dc)
-        matcher = self._matcher(patch, max_distance=self.max_distance)
-        return self._compose(matcher, shrink, lags, self.guide_mix)
+        return self._compose(ndim, lags, shrink=self._make(stages.WienerShrink, ndim))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,24 +119,15 @@ class LearnedStep(_Blocks):
         """The stages for ``ndim`` spatial axes."""
         if lags is not None:
             raise ValueError("learned shrinkage is trained on white noise; use another profile")
-        patch = per_axis(self.patch_size, "patch_size", ndim)
-        shrink = stages.LearnedShrink(patch, self.group_size)
+        shrink = self._make(stages.LearnedShrink, ndim)
         if self.weights is not None:
-            if (patch, self.group_size) != ((8, 8), 16):
+            if (shrink.patch_size, self.group_size) != ((8, 8), 16):
                 raise ValueError("the shipped weights are for 8×8 patches in groups of 16")
             with resources.files(__package__).joinpath("best.pt").open("rb") as file:
                 state = torch.load(file, weights_only=True)
             prefix = f"steps.{('second', 'third').index(self.weights) + 1}.shrink."
             shrink.load_state_dict({name: state[prefix + name] for name in shrink.state_dict()})
-        return Step(
-            self._matcher(patch),
-            stages.PatchExtractor(patch),
-            stages.GroupTransform(patch, self.group_size),
-            shrink,
-            self._aggregator(patch),
-            guide_mix=self.guide_mix,
-            shifts=self.shifts,
-        )
+        return self._compose(ndim, None, shrink=shrink)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,19 +154,10 @@ class VolumeStep(_Blocks):
             raise ValueError(
                 f"thresholds must be one or more positive numbers, got {self.thresholds}"
             )
-        patch, finest = per_axis(self.patch_size, "patch_size", 2), self.thresholds[0]
-        return StackStep(
-            self._matcher(patch),
-            stages.PatchExtractor(patch),
-            StackWavelet(len(self.thresholds)),
-            stages.HardThreshold(
-                finest, shrinkage=self.shrinkage, keep_dc=False, surrogate=self.surrogate
-            ),
-            self._aggregator(patch),
-            octave_factors=tuple(t / finest for t in self.thresholds),
-            spins=self.spins,
-            shifts=self.shifts,
-        )
+        finest, wavelet = self.thresholds[0], StackWavelet(len(self.thresholds))
+        shrink = self._make(stages.HardThreshold, 2, threshold=finest, keep_dc=False)
+        own = {"transform": wavelet, "octave_factors": [t / finest for t in self.thresholds]}
+        return self._compose(2, None, StackStep, shrink=shrink, **own)
 
 
 @dataclass(frozen=True)
@@ -252,7 +191,5 @@ class Profile:
         for name in changes:
             if vars(self).get(name) is None:
                 raise TypeError(f"this profile has no step {name!r}")
-        steps = {
-            name: dataclasses.replace(getattr(self, name), **changes[name]) for name in changes
-        }
+        steps = {k: dataclasses.replace(getattr(self, k), **v) for k, v in changes.items()}
         return dataclasses.replace(self, **steps)

@@ -67,14 +67,8 @@ class PoissonGaussian(Wrapper):
         read = (read_sigma / gain).square()
         stable = 2 * ((real - offset) / gain + 3 / 8 + read).clamp_min(1e-12).sqrt()
         d = self._denoise(stable, 1.0, known).clamp_min(2 * math.sqrt(3 / 8))
-        photons = (
-            d**2 / 4
-            + 1.5**0.5 / (4 * d)
-            - 11 / (8 * d**2)
-            + 5 * 1.5**0.5 / (8 * d**3)
-            - 1 / 8
-            - read
-        )
+        series = d**2 / 4 + 1.5**0.5 / (4 * d) - 11 / (8 * d**2) + 5 * 1.5**0.5 / (8 * d**3)
+        photons = series - 1 / 8 - read
         light = photons.clamp_min(0) * gain
         # A denoiser leans towards the median of skewed noise, which shifts the mean by up to 2 %.
         measured, found = (self._mean(v, known.mask) for v in (real - offset, light))
@@ -100,9 +94,8 @@ class PoissonGaussian(Wrapper):
         blocks = sample_blocks(inputs.saturate(x.detach(), valid)) - self.offset
         scale = inputs.extremes(blocks).peak().clamp_min(1e-30)
         with inputs.exact(x):
-            gain, floor = _fit_line(
-                blocks / self._spread(scale), None if self.gain is None else self.gain / scale
-            )
+            slope = None if self.gain is None else self.gain / scale
+            gain, floor = _fit_line(blocks / self._spread(scale), slope)
         if self.read_sigma is not None:
             return Camera(gain * scale, self.read_sigma * ones, self.offset * ones)
         offset = self.offset + (-floor).clamp_min(0) / gain * scale

@@ -129,19 +129,16 @@ def _schedule(
         first = torch.maximum(FIRST_SIGMA * problem.peak, last)
         levels = [last * (first / last) ** (k / max(count - 1, 1)) for k in reversed(range(count))]
     else:
-        given: Any = (
-            sigma if getattr(sigma, "ndim", isinstance(sigma, list | tuple)) else [sigma] * count
-        )
+        listed = getattr(sigma, "ndim", isinstance(sigma, list | tuple))
+        given: Any = sigma if listed else [sigma] * count
         if len(given) != count:
             raise ValueError(
                 f"sigma has {len(given)} values for {count} iterations; set iterations={len(given)}"
             )
         levels = [problem.in_data_units(level, "sigma") for level in given]
     for level in levels:
-        yield (
-            problem.for_denoiser(level),
-            weight * (noise / torch.maximum(level, 1e-3 * noise)).square(),
-        )
+        rho = weight * (noise / torch.maximum(level, 1e-3 * noise)).square()
+        yield problem.for_denoiser(level), rho
 
 
 def _follow(
@@ -160,9 +157,7 @@ def _follow(
         change, x = new - x, new
         if callback:
             callback(k, x)
-        if (
-            tolerance is not None
-            and (problem.dot(change, change) <= tolerance**2 * problem.dot(x, x)).all()
-        ):
+        dot = problem.dot
+        if tolerance is not None and (dot(change, change) <= tolerance**2 * dot(x, x)).all():
             break
     return x

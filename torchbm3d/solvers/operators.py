@@ -68,9 +68,8 @@ class Downsample(nn.Module):
     def data_step(self, y: Tensor, v: Tensor, rho: Tensor | float) -> Tensor:
         """``argmin |A x - y|² + rho |x - v|²``."""
         power = self._response(v).abs().square()
-        aliased = (
-            power.unflatten(-1, (self.factor, -1)).unflatten(-3, (self.factor, -1)).mean((-4, -2))
-        )
+        copies = power.unflatten(-1, (self.factor, -1)).unflatten(-3, (self.factor, -1))
+        aliased = copies.mean((-4, -2))
         return v + self.adjoint(_filter(y - self(v), 1 / (aliased + rho)))
 
     def first_guess(self, y: Tensor) -> Tensor:
@@ -85,9 +84,8 @@ class Downsample(nn.Module):
         if h > height or w > width:
             raise ValueError(f"a kernel of {(h, w)} is larger than the image, {(height, width)}")
         kernel = self.kernel.to(torch.promote_types(x.real.dtype, torch.float32)).to(x.device)
-        centred = F.pad(kernel, (0, width - w, 0, height - h)).roll(
-            (-(h // 2), -(w // 2)), (-2, -1)
-        )
+        padded = F.pad(kernel, (0, width - w, 0, height - h))
+        centred = padded.roll((-(h // 2), -(w // 2)), (-2, -1))
         response: Tensor = torch.fft.fft2(centred)
         return response
 

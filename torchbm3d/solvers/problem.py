@@ -47,12 +47,9 @@ class Problem:
         peak, sigma = self.peak.flatten(), inputs.check_sigma(sigma)
         if isinstance(sigma, Tensor) and sigma.numel() not in (1, len(peak)):
             raise ValueError(f"{name} needs one value or {len(peak)}, got {tuple(sigma.shape)}")
-        table = inputs.sigma_field(
-            sigma.flatten() if isinstance(sigma, Tensor) else sigma, (len(peak), 1, 1, 1), peak
-        )
-        return self._spread(
-            inputs.in_data_units(table, "auto", peak.dtype, inputs.Extremes(-peak, peak), None)
-        )
+        sigma = sigma.flatten() if isinstance(sigma, Tensor) else sigma
+        table, span = inputs.sigma_field(sigma, (len(peak), 1), peak), inputs.Extremes(-peak, peak)
+        return self._spread(inputs.in_data_units(table, "auto", peak.dtype, span, None))
 
     def for_denoiser(self, sigma: Tensor) -> Tensor:
         """(B,) for a batch, else 0-d."""
@@ -90,12 +87,9 @@ class Problem:
         """A little more than the largest eigenvalue of ``Aᵀ A``, by power iteration."""
         with torch.no_grad():
             # The ramp's sine adds every frequency to the data's own.
-            ramp = torch.arange(
-                self.back[0].numel() if self.batched else self.back.numel(), device=self.y.device
-            )
-            x = self.start / self.peak + ramp.to(self.peak.dtype).square().sin().view(
-                self.back.shape[self.batched :]
-            )
+            shape = self.back.shape[self.batched :]
+            ramp = torch.arange(shape.numel(), device=self.y.device).to(self.peak.dtype)
+            x = self.start / self.peak + ramp.square().sin().view(shape)
             for _ in range(20):
                 x = self.normal(x * _ratio(torch.ones_like(self.peak), self.dot(x, x).sqrt()))
             return 1.05 * self.dot(x, x).sqrt()

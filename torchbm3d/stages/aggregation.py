@@ -87,9 +87,8 @@ class Aggregator(Stage):
             index = matches.pixels(shape, self.patch_size).expand(-1, channels, -1)
             weight = weight[..., None] * self.taper.like(groups)
             empty = groups.new_zeros(batch, channels, math.prod(shape))
-            top, bottom = (
-                empty.scatter_add(2, index, v.flatten(2)) for v in (groups * weight, weight)
-            )
+            terms = groups * weight, weight
+            top, bottom = (empty.scatter_add(2, index, v.flatten(2)) for v in terms)
             return top.view(batch, channels, *shape), bottom.view(batch, channels, *shape)
 
         # Sum per position first; the taper and the fold then run once a position.

@@ -59,6 +59,11 @@ def basis(name: str, size: int) -> tuple[np.ndarray, np.ndarray]:
     return matrix, np.linalg.inv(matrix)
 
 
+def padded(name: str, sizes: list[int], way: int) -> np.ndarray:
+    """``basis(name, n)[way]`` for each of rising sizes, with zeros up to the last."""
+    return np.stack([np.pad(basis(name, n)[way], (0, sizes[-1] - n)) for n in sizes])
+
+
 def separable(name: str, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """``basis`` along every axis of a flattened patch."""
     forward, inverse = zip(*(basis(name, size) for size in shape), strict=True)

@@ -136,9 +136,8 @@ def colour_basis(covariance: Tensor, sigma: Tensor) -> Basis:
     matrix = matrix / matrix.amax((1, 2), True)
     # torch.linalg.eigh would wait for an accelerator. In three dimensions there is no need for it.
     first = _leading(matrix)
-    across = (
-        torch.eye(3, dtype=sigma.dtype, device=sigma.device) - first[..., None] * first[:, None]
-    )
+    eye = torch.eye(3, dtype=sigma.dtype, device=sigma.device)
+    across = eye - first[..., None] * first[:, None]
     second = _leading(_product(across, _product(matrix, across)) + 1e-5 * across)
     second = _unit((across * second[:, None]).sum(-1))
     axes = torch.stack([first, second, torch.linalg.cross(first, second)], 1)

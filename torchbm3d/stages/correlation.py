@@ -25,9 +25,8 @@ def autocovariance(power: np.ndarray) -> np.ndarray:
 def within(lags: np.ndarray, reach: Shape) -> np.ndarray:
     """The lags from -reach to reach, zero where they are not known."""
     padded = np.pad(lags, [(r, r) for r in reach])
-    return padded[
-        tuple(slice(n // 2, n // 2 + 2 * r + 1) for n, r in zip(lags.shape, reach, strict=True))
-    ]
+    pairs = zip(lags.shape, reach, strict=True)
+    return padded[tuple(slice(n // 2, n // 2 + 2 * r + 1) for n, r in pairs)]
 
 
 def matching_penalty(near: Tensor, patch_size: Shape) -> Tensor:

@@ -39,9 +39,8 @@ class PatchExtractor(Stage):
         places = positions(x.shape[2:], self.patch_size)
         if matches.are_sparse(places):
             index = matches.pixels(x.shape[2:], self.patch_size).expand(-1, channels, -1)
-            return (
-                x.flatten(2).gather(2, index).unflatten(2, (*matches.position.shape[1:3], pixels))
-            )
+            values = x.flatten(2).gather(2, index)
+            return values.unflatten(2, (*matches.position.shape[1:3], pixels))
         table = patches.movedim(1, x.ndim - 1).reshape(-1, channels * pixels)
         groups = table.index_select(0, matches.rows(places))
         return groups.view(*matches.position.shape[:3], channels, pixels).movedim(3, 1)

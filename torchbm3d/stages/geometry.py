@@ -89,9 +89,7 @@ def per_axis(value: PerAxis, name: str, ndim: int | None = None, least: int = 1)
 
 def check_layout(x: Tensor, patch_size: Shape) -> None:
     """Refuse anything but (B, C, *spatial) with room for one patch."""
-    if x.ndim != len(patch_size) + 2 or any(
-        n < p for n, p in zip(x.shape[2:], patch_size, strict=True)
-    ):
+    if x.ndim != len(patch_size) + 2 or min(positions(x.shape[2:], patch_size)) < 1:
         raise ValueError(
             f"expected (B, C) and {len(patch_size)} spatial axes of at least {patch_size}, "
             f"got {tuple(x.shape)}"

@@ -70,9 +70,8 @@ class LearnedShrink(Stage):
         self, spectra: Tensor, sigma: Tensor | float, pilot: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The shrunk spectra (..., K, P), and the share of its noise that each entry kept."""
-        atoms, encode, relate, decode, bias, base = (
-            getattr(self, name).to(spectra.device, spectra.dtype) for name in WEIGHTS
-        )
+        weights = [getattr(self, name).to(spectra.device, spectra.dtype) for name in WEIGHTS]
+        atoms, encode, relate, decode, bias, base = weights
         band = self.band.like(spectra).long()
         a, b, c, h, share = base.index_select(1, band)
         not_dc = keep_group_dc(torch.ones_like(a), 0.0)
@@ -88,7 +87,6 @@ class LearnedShrink(Stage):
 
         t = v.addcmul(a + u, size_p).addcmul(b, size_z).addcmul(c, (z - p).abs())
         loss = (t.square() + 1).reciprocal()
-        change = matmul(gate * q / (size_q + KNEE), atoms.T).addcmul(
-            z.addcmul(-h, p), loss, value=-1
-        )
+        change = matmul(gate * q / (size_q + KNEE), atoms.T)
+        change = change.addcmul(z.addcmul(-h, p), loss, value=-1)
         return spectra.addcmul(change, not_dc * sigma), ((1 - loss) * share).square() + (1 - not_dc)

@@ -40,11 +40,8 @@ def restore(module: nn.Module, state: dict[str, Any]) -> None:
         if state["prefilter"] is not None:
             matrix, _ = children.pop("analysis").array.T, children.pop("synthesis")
             names = ("dct", "dft", "hadamard", *pywt.wavelist(kind="discrete"))
-            state["prefilter_transform"] = next(
-                name
-                for name in names
-                if np.allclose(separable(name, state["patch_size"])[0], matrix)
-            )
+            fits = (n for n in names if np.allclose(separable(n, state["patch_size"])[0], matrix))
+            state["prefilter_transform"] = next(fits)
     if "Denoiser" in kinds:
         state = {"strength": 1.0} | ({} if "lags" in children else {"lags": None}) | state
         state["correlated"] = state.pop("_correlated", state.get("correlated"))

@@ -150,9 +150,7 @@ class FFTMatcher(Stage):
         """The fewest candidates that any reference has, in an image of this shape or a huge one."""
         reach = [w - r for w, r in zip(self.window, self.search_radius, strict=True)]
         if shape is not None:
-            reach = [
-                min(a, b) for a, b in zip(reach, positions(shape, self.patch_size), strict=True)
-            ]
+            reach = [min(reach[i], n) for i, n in enumerate(positions(shape, self.patch_size))]
         return math.prod(reach)
 
     def full_grid(self, shape: Shape) -> Grid:
@@ -168,9 +166,7 @@ class FFTMatcher(Stage):
         if self.candidates(shape) < self.group_size:
             raise ValueError(f"an image of {shape} is too small for groups of {self.group_size}")
         if grid is not None:
-            spans = zip(
-                grid.start, grid.shape, self.step, positions(shape, self.patch_size), strict=True
-            )
+            spans = zip(*grid, self.step, positions(shape, self.patch_size), strict=True)
             if not all(0 <= a <= a + (n - 1) * s < places for a, n, s, places in spans):
                 raise ValueError(f"{grid} does not lie within an image of {shape}")
 
@@ -200,9 +196,8 @@ class FFTMatcher(Stage):
         distance = self.distances(guide, sigma, grid)  # (B, *grid, *window)
         if self.prefilter is not None and (not can_branch(guide) or (level > STRONG_NOISE).any()):
             strong = spread(level > STRONG_NOISE, distance)
-            distance = torch.where(
-                strong, self._prefiltered_distances(guide, sigma, grid), distance
-            )
+            prefiltered = self._prefiltered_distances(guide, sigma, grid)
+            distance = torch.where(strong, prefiltered, distance)
         penalty = self.total_penalty(sigma, penalty)
         if penalty is not None:
             distance = distance + penalty.view(-1, *(1,) * len(shape), *self.window)
@@ -308,9 +303,8 @@ class FFTMatcher(Stage):
         ):
             start, step, count = grid.start[axis], self.step[axis], grid.shape[axis]
             corner = torch.arange(start, start + count * step, step, device=index.device)
-            offset = offset.view(
-                len(index), -1, count, math.prod(grid.shape[axis + 1 :]) * self.group_size
-            )
+            inner = math.prod(grid.shape[axis + 1 :]) * self.group_size
+            offset = offset.view(len(index), -1, count, inner)
             # Only NaN in the guide can select a candidate outside the image.
             coordinates.append((offset + corner[:, None]).clamp_(0, places - 1).view_as(index))
         position = torch.stack(coordinates, -1)

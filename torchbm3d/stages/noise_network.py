@@ -165,9 +165,8 @@ class NoiseNetwork(nn.Module):
             level = expected[:, 0, 1:].log().mean(1, keepdim=True)
             shape = (expected[:, ::2].flatten(1).log() - level) / 3
             seen = [measured.flatten(1), *(c.flatten(1) for c in curves[:2]), curve.log(), shape]
-            state = self._update(
-                state, torch.cat([*seen, level / 3, *facts], 1), level + start, role
-            )
+            seen += [level / 3, *facts]
+            state = self._update(state, torch.cat(seen, 1), level + start, role)
 
             sizes = [1, 1, 2, POINTS + KNOTS, POINTS + KNOTS]
             shift, excess, odds, change, gate = self.correct(state).split(sizes, 1)

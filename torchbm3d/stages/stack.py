@@ -72,9 +72,8 @@ class StackWavelet(Stage):
         x = matmul(x.reshape(-1, 2), self.haar.like(x)).view(x.shape)
         matrix = band.like(x).T
         for axis in (-3, -2):
-            wrapped = torch.cat(
-                [x.narrow(axis, -MARGIN, MARGIN), x, x.narrow(axis, 0, MARGIN)], axis
-            )
+            ends = x.narrow(axis, -MARGIN, MARGIN), x.narrow(axis, 0, MARGIN)
+            wrapped = torch.cat([ends[0], x, ends[1]], axis)
             spans = wrapped.flatten(axis + 1).unfold(-2, HOP + 2 * MARGIN, HOP)
             x = matmul(matrix, spans.mT).view(x.shape)
         return x

@@ -41,9 +41,8 @@ def tile_pixels(shape: Sequence[int], device: torch.device | str = "cpu") -> lis
         i = torch.arange(count, device=device)
         # Blocks that all lay on JPEG's grid would not see the noise that other patches do.
         start = i * (n - t) // max(count - 1, 1) + i * 3 % BLOCK * (t == TILE)
-        coordinates.append(
-            (start.clamp_max(n - t)[:, None] + torch.arange(t, device=device)).ravel()
-        )
+        start = start.clamp_max(n - t)[:, None]
+        coordinates.append((start + torch.arange(t, device=device)).ravel())
     return coordinates
 
 
@@ -56,9 +55,7 @@ def independent_pixels(shape: Sequence[int]) -> float:
 def sample_tiles(x: Tensor) -> Tensor:
     """(B, C, *spatial) to (B, C, N, *tile)."""
     size = tile_size(x.shape[2:])
-    starts = [
-        pixels[::n] for pixels, n in zip(tile_pixels(x.shape[2:], x.device), size, strict=True)
-    ]
+    starts = [pixels[:: size[i]] for i, pixels in enumerate(tile_pixels(x.shape[2:], x.device))]
     tiles = sliding(x, size)[(slice(None),) * 2 + torch.meshgrid(*starts, indexing="ij")]
     return tiles.flatten(2, 1 + len(size)).contiguous()
 
@@ -71,9 +68,8 @@ def as_tiles(lattice: Tensor, size: Shape) -> Tensor:
 def without_spikes(tiles: Tensor) -> Tensor:
     """Tiles with hot pixels cut down, or those would set the range and the colours."""
     some = tiles.flatten(2)[..., ::13]
-    high, low = (
-        some.topk(1 + some.shape[2] // 300, largest=top)[0][..., -1] for top in (True, False)
-    )
+    rank = 1 + some.shape[2] // 300
+    high, low = (some.topk(rank, largest=top)[0][..., -1] for top in (True, False))
     margin = 3 * (high - low)
     return tiles.clamp(spread(low - margin, tiles), spread(high + margin, tiles))
 
@@ -171,9 +167,8 @@ def survey(tiles: Tensor, valid: Tensor | None, colour: bool) -> Survey:
             size = energy.sum(-1).unflatten(0, (len(tiles), depth, -1))
             rounding = 3e-13 * size.sum((1, 2) if colour else 1, keepdim=True).expand_as(size)
             varies = energy[..., 1:].mean(-1) > rounding.flatten(0, 2) + 1e-26
-            found.append(
-                Blocks(energy, light, ties, varies & (share > 0.85 * share.amax((1, 2), True)))
-            )
+            usable = varies & (share > 0.85 * share.amax((1, 2), True))
+            found.append(Blocks(energy, light, ties, usable))
     linked = None
     if colour:
         linked = found[0].usable.flatten(1).any(1).view(-1, 3).all(1, True).expand(-1, 3).flatten()

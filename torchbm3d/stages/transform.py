@@ -1,10 +1,9 @@
 """The separable transform of a group: across each patch, then along the group."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .bases import basis, separable
+from .bases import padded, separable
 from .geometry import PerAxis, per_axis
 from .precision import Constant, Stage, matmul
 
@@ -41,19 +40,12 @@ class GroupTransform(Stage):
         self.patch_size = per_axis(patch_size, "patch_size")
         (self.group_size,) = per_axis(group_size, "group_size", 1)
         self.patch_transform, self.group_transform = patch_transform, group_transform
-        self.patch_analysis, self.patch_synthesis = (
-            Constant(matrix.T) for matrix in separable(patch_transform, self.patch_size)
-        )
+        analysis, synthesis = separable(patch_transform, self.patch_size)
+        self.patch_analysis, self.patch_synthesis = Constant(analysis.T), Constant(synthesis.T)
         # One zero-padded matrix for each size that a cut-off can leave keeps all shapes fixed.
         sizes = [1 << i for i in range((group_size - 1).bit_length())] + [group_size]
-        self.group_analysis, self.group_synthesis = (
-            Constant(
-                np.stack(
-                    [np.pad(basis(group_transform, n)[way], (0, group_size - n)) for n in sizes]
-                )
-            )
-            for way in (0, 1)
-        )
+        self.group_analysis = Constant(padded(group_transform, sizes, 0))
+        self.group_synthesis = Constant(padded(group_transform, sizes, 1))
 
     def forward(self, groups: Tensor, size: Tensor | None = None) -> Tensor:
         """The spectra. ``size`` (B, N) limits each group to its first members."""

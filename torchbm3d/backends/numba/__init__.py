@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ..interface import Filter
+from ..interface import Call, Filter
 from ..specs import Filtering, Operands, Search
 from .groups import TileFilter
 from .matching import TileMatcher as matcher
@@ -30,5 +30,5 @@ def filter_obstacle(spec: Filtering) -> str | None:
     return None
 
 
-def filter(spec: Filtering, operands: Operands, budget: int) -> Filter:
+def filter(spec: Filtering, operands: Operands, call: Call) -> Filter:
     return (StackFilter if spec.rule == "stack" else TileFilter)(spec, operands)

@@ -37,12 +37,9 @@ def inline(function: F) -> F:
 def _environment() -> bytes:
     """All that machine code depends on, where Numba notices only the kernel's own file."""
     folder, prefix = Path(__file__).parent, f"{__package__}."
-    numbers = [  # the stages' constants, which the kernels import
-        (name, key, value)
-        for name in sorted(name for name in list(sys.modules) if name.startswith(prefix))
-        for key, value in vars(sys.modules[name]).items()
-        if isinstance(value, int | float)
-    ]
+    modules = sorted(item for item in sys.modules.copy().items() if item[0].startswith(prefix))
+    # The numbers include the stages' constants, which the kernels import.
+    numbers = [v for _, m in modules for v in vars(m).values() if isinstance(v, int | float)]
     sources = b"".join(file.read_bytes() for file in sorted(folder.glob("*.py")))
     return sources + repr((numbers, FEATURES, numba.__version__)).encode()
 

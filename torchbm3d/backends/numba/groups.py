@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ...stages.aggregation import taper
-from ...stages.bases import basis
+from ...stages.bases import basis, padded
 from ...stages.framing import Sums
 from ...stages.geometry import Matches, Shape
 from ...stages.spectrum import FLOOR
@@ -86,10 +86,8 @@ class Scratch(NamedTuple):
 
 class TileFilter:
     def __init__(self, spec: Filtering, operands: Operands) -> None:
-        self.search, self.images = (
-            spec.search,
-            [x if x is None else x.numpy() for x in operands[:3]],
-        )
+        self.search = spec.search
+        self.images = [x if x is None else x.numpy() for x in operands[:3]]
         self.dtype = dtype = operands.limits.numpy().dtype
         patch = three(spec.search.patch_size)
         tapers = [taper(spec.taper, spec.kaiser_beta, n) if n > 1 else [1.0] for n in patch]
@@ -165,24 +163,15 @@ def _kernel(spec: Filtering, tapers: tuple[Any, ...], itemsize: int) -> Kernel:
         return np.sum([np.kron(u, m) if parts_first else np.kron(m, u) for u, m in pairs], 0)
 
     def across(m: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.stack(
-            [real(np.kron(m, np.eye(len(x))), False), real(np.kron(np.eye(len(m)), x), False)]
-        )
+        factors = np.kron(m, np.eye(len(x))), np.kron(np.eye(len(m)), x)
+        return np.stack([real(factor, False) for factor in factors])
 
     analysis = [basis(patch_transform, n)[0] for n in patch]
-    synthesis = [
-        np.array(t)[:, None] * basis(patch_transform, n)[1]
-        for n, t in zip(patch, tapers, strict=True)
-    ]
+    synthesis = [np.vstack(tapers[i]) * basis(patch_transform, n)[1] for i, n in enumerate(patch)]
     first = np.pad(analysis[0], ((0, line - patch[0]), (0, 0)))
     last = np.pad(synthesis[0], ((0, 0), (0, line - patch[0])))
     sizes = [1 << i for i in range(members.bit_length())] if cut else [members]
-    along = [
-        np.stack(
-            [real(np.pad(basis(group_transform, n)[way], (0, members - n)), True) for n in sizes]
-        )
-        for way in (0, 1)
-    ]
+    along = [[real(m, True) for m in padded(group_transform, sizes, way)] for way in (0, 1)]
     return Kernel(
         filter_tile,
         patch_a=patch[0],
@@ -217,8 +206,8 @@ def _kernel(spec: Filtering, tapers: tuple[Any, ...], itemsize: int) -> Kernel:
         line_synthesis_imag=last.imag,
         patch_analysis=across(*analysis[1:]),
         patch_synthesis=across(*synthesis[1:]),
-        group_analysis=along[0],
-        group_synthesis=along[1],
+        group_analysis=np.stack(along[0]),
+        group_synthesis=np.stack(along[1]),
         modulus=np.kron(np.eye(cells), np.ones((parts, parts))),
         **learned.constants(itemsize),
     )
@@ -298,9 +287,8 @@ def _along_group(
 ) -> None:
     for cell in range(0, c.cells, c.run // c.line):
         at = (cell // c.patch_x * pitch + cell % c.patch_x) * c.line
-        group = mix_one(
-            gather(lines + at, offsets, c.group), c.group_analysis, count_bits(members - 1)
-        )
+        group = gather(lines + at, offsets, c.group)
+        group = mix_one(group, c.group_analysis, count_bits(members - 1))
         store_pieces(spectrum + cell * c.cell, group, c.piece, c.cell)
 
 
@@ -349,9 +337,8 @@ def _aggregate(
     for cell in range(0, c.cells, c.run // c.line):
         at = (cell // c.patch_x * pitch + cell % c.patch_x) * c.line
         group = load_pieces(spectrum + cell * c.cell, c.group, c.piece, c.cell)
-        scatter_add(
-            sums + at, offsets, mix_one(group, c.group_synthesis, count_bits(members - 1)), weight
-        )
+        group = mix_one(group, c.group_synthesis, count_bits(members - 1))
+        scatter_add(sums + at, offsets, group, weight)
 
 
 @inline
@@ -360,19 +347,16 @@ def _variances(
 ) -> None:
     """:class:`CoefficientVariance` for one group."""
     vectors, reach = tables.extra, tables.reach
+    zero = reach[0] * (2 * reach[1] + 1) + reach[1]
     covariance = vectors + c.members * c.members * c.run
     for cell in range(0, c.cells, c.run // c.line):
         variance = fill(0, c.group)
         for k in range(c.members):
             for other in range(c.members):
-                y = min(max(group[2 * k] - group[2 * other], -reach[0]), reach[0]) + reach[0]
-                x = (
-                    min(max(group[2 * k + 1] - group[2 * other + 1], -reach[1]), reach[1])
-                    + reach[1]
-                )
-                index[other] = (y * (2 * reach[1] + 1) + x) * c.cells * c.line
+                y = min(max(group[2 * k] - group[2 * other], -reach[0]), reach[0])
+                x = min(max(group[2 * k + 1] - group[2 * other + 1], -reach[1]), reach[1])
+                index[other] = (y * (2 * reach[1] + 1) + x + zero) * c.cells * c.line
             row = mix(gather(covariance + cell * c.line, index, c.group), c.group_analysis)
             variance = fma(row, load(vectors + k * c.members * c.run, c.group, c.run), variance)
-        store_pieces(
-            variances + cell * c.cell, where_less(variance, FLOOR, FLOOR, variance), c.piece, c.cell
-        )
+        variance = where_less(variance, FLOOR, FLOOR, variance)
+        store_pieces(variances + cell * c.cell, variance, c.piece, c.cell)

@@ -76,11 +76,8 @@ def shrink_learned(
         values = spectrum if image else guide
         for at in range(0, MEMBERS * SIDE, c.lanes):
             slab = mix(load(values + at, c.slab, MEMBERS * SIDE), c.patch_analysis)
-            store(
-                values + at,
-                slab / (load(sigma + at, c.slab, MEMBERS * SIDE) * scale),
-                MEMBERS * SIDE,
-            )
+            noise = load(sigma + at, c.slab, MEMBERS * SIDE) * scale
+            store(values + at, slab / noise, MEMBERS * SIDE)
         dc, values[0] = values[0], 0
         for at in range(0, GROUP, SIDE * MEMBERS):
             rows = deinterleave(load(values + at, c.member_rows, MEMBERS))
@@ -98,10 +95,8 @@ def shrink_learned(
     weights = _layer(c, first, 2 * HIDDEN, weights, second, HIDDEN, 0.0)
     weights = _layer(c, second, HIDDEN, weights, features, FEATURES, -np.inf)
     for at in range(0, ATOMS * MEMBERS, MEMBERS):
-        q, gate = (
-            load(projections + at, c.member_row, 0),
-            load(features + (2 * GROUP + at), c.member_row, 0),
-        )
+        q = load(projections + at, c.member_row, 0)
+        gate = load(features + (2 * GROUP + at), c.member_row, 0)
         store(projections + at, gate * q / (magnitude(q) + KNEE), 0)
     weights = _layer(c, projections, ATOMS, weights, change, PIXELS, -np.inf)
 

@@ -17,9 +17,8 @@ def to_lines(
         column = load(image + at, c.column, pitch)
         store(lines + at * c.line, interleave(mix(column, c.line_analysis)), c.width)
         if c.complex:
-            store(
-                lines + (at * c.line + part), interleave(mix(column, c.line_analysis_imag)), c.width
-            )
+            imaginary = interleave(mix(column, c.line_analysis_imag))
+            store(lines + (at * c.line + part), imaginary, c.width)
 
 
 @inline

@@ -114,9 +114,8 @@ unbox(Static)(lambda _, value, c: NativeValue(c.context.get_dummy_value()))
 def _unbox_address(kind: Address, value: Any, c: Any) -> NativeValue:
     # PyArray_DATA: the first field after the object's header.
     field = c.context.get_value_type(kind).as_pointer()
-    return NativeValue(
-        c.builder.load(cgutils.pointer_add(c.builder, value, object.__basicsize__, field))
-    )
+    address = cgutils.pointer_add(c.builder, value, object.__basicsize__, field)
+    return NativeValue(c.builder.load(address))
 
 
 def _type_advance(_: Any) -> Any:

@@ -9,7 +9,7 @@ import functools
 import inspect
 import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,7 +138,7 @@ class _Emitter:
             values.append(self.constant(0) if total is None else total)
         return values[-len(matrix) :]
 
-    def switch(self, index: Any, cases: list[Callable[[], list[Any]]]) -> list[Any]:
+    def switch(self, index: Any, cases: Sequence[Callable[[], list[Any]]]) -> list[Any]:
         if len(cases) == 1:
             return cases[0]()
         branches = [self.b.append_basic_block() for _ in cases]
@@ -383,9 +383,8 @@ def swap_lanes(e: _Emitter, block: Block, octave: Any) -> Any:
     def swap(distance: int) -> list[Any]:
         return [e.shuffle(row, row, np.arange(e.lanes) ^ distance) for row in block]
 
-    return e.switch(
-        octave, [functools.partial(swap, 1 << i) for i in range(e.lanes.bit_length() - 1)]
-    )
+    cases = [functools.partial(swap, 1 << i) for i in range(e.lanes.bit_length() - 1)]
+    return e.switch(octave, cases)
 
 
 @_operation()

@@ -59,30 +59,24 @@ def match_kernel(
     dz = lane // (WINDOW[1] * WINDOW[2]) - RADIUS[0]
     dy = lane // WINDOW[2] % WINDOW[1] - RADIUS[1]
     dx = lane % WINDOW[2] - RADIUS[2]
-    inside = (
-        (lane < WINDOW[0] * WINDOW[1] * WINDOW[2]) & (z + dz >= 0) & (z + dz <= depth - PATCH[0])
-    )
-    inside &= (
-        (y + dy >= 0) & (y + dy <= height - PATCH[1]) & (x + dx >= 0) & (x + dx <= width - PATCH[2])
-    )
+    inside = lane < WINDOW[0] * WINDOW[1] * WINDOW[2]
+    inside &= (z + dz >= 0) & (z + dz <= depth - PATCH[0])
+    inside &= (y + dy >= 0) & (y + dy <= height - PATCH[1])
+    inside &= (x + dx >= 0) & (x + dx <= width - PATCH[2])
     # Candidates outside the image read the reference instead, so that no load needs a mask.
     shift = tl.where(inside, (dz * height + dy) * width + dx, 0)
 
     distance = tl.zeros([OFFSETS], tl.float32)
     for line in range(channels * PATCH[0] * PATCH[1]):
-        plane = (
-            (sample * channels + line // (PATCH[0] * PATCH[1])) * depth
-            + z
-            + line // PATCH[1] % PATCH[0]
-        )
+        image = sample * channels + line // (PATCH[0] * PATCH[1])
+        plane = image * depth + z + line // PATCH[1] % PATCH[0]
         row = guide + (plane * height + y + line % PATCH[1]) * width + x
         for column in range(PATCH[2]):
             difference = tl.load(row + column + shift) - tl.load(row + column)
             distance += difference * difference
     if BIASED:
-        distance += tl.load(
-            penalty + sample * WINDOW[0] * WINDOW[1] * WINDOW[2] + lane, inside, 0.0
-        )
+        own_penalty = penalty + sample * WINDOW[0] * WINDOW[1] * WINDOW[2]
+        distance += tl.load(own_penalty + lane, inside, 0.0)
 
     own: tl.constexpr = (RADIUS[0] * WINDOW[1] + RADIUS[1]) * WINDOW[2] + RADIUS[2]
     distance = tl.where(inside & (distance == distance), distance, float("inf"))
@@ -183,13 +177,11 @@ def filter_kernel(
             at = corner + _within_patch(part + lane, height, width, PATCH)[None, :]
             present = counts[:, None] & (part + lane < PIXELS)[None, :]
             matrix = _block(patch_analysis, part + lane, first + lane, PIXELS)
-            spectrum = tl.dot(
-                tl.load(noisy + at, present, 0.0), matrix, spectrum, input_precision="ieee"
-            )
+            values = tl.load(noisy + at, present, 0.0)
+            spectrum = tl.dot(values, matrix, spectrum, input_precision="ieee")
             if WIENER:
-                guide = tl.dot(
-                    tl.load(pilot + at, present, 0.0), matrix, guide, input_precision="ieee"
-                )
+                values = tl.load(pilot + at, present, 0.0)
+                guide = tl.dot(values, matrix, guide, input_precision="ieee")
         along = _block(group_analysis + bank, rank, rank, MEMBERS)
         spectrum = tl.dot(along, spectrum, input_precision="ieee")
         real = counts[:, None] & (first + lane < PIXELS)[None, :]
@@ -204,11 +196,8 @@ def filter_kernel(
         if KEEP_DC:
             gain = tl.where((rank[:, None] == 0) & (first + lane[None, :] == 0), 1.0, gain)
         kept += tl.where(real, gain * gain, 0.0)
-        back = tl.dot(
-            _block(group_synthesis + bank, rank, rank, MEMBERS),
-            spectrum * gain,
-            input_precision="ieee",
-        )
+        undo = _block(group_synthesis + bank, rank, rank, MEMBERS)
+        back = tl.dot(undo, spectrum * gain, input_precision="ieee")
         inverse = _block(patch_synthesis, first + lane, tl.arange(0, COLUMNS), PIXELS)
         estimate = tl.dot(back, inverse, estimate, input_precision="ieee")
 

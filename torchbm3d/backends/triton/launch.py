@@ -11,7 +11,7 @@ from triton import next_power_of_2
 
 from ...stages.framing import Sums
 from ...stages.geometry import Matches, Shape
-from ..interface import Division, Tile, as_kernel_error, at_most
+from ..interface import Call, Division, Tile, as_kernel_error, at_most
 from ..specs import Filtering, Guide, Operands, Search
 from .kernels import filter_kernel, match_kernel
 
@@ -43,9 +43,8 @@ def match_constants(spec: Search, biased: bool) -> dict[str, Any]:
 def filter_constants(spec: Filtering, varies: bool) -> dict[str, Any]:
     """What the filtering kernel is compiled for."""
     layout = spec.search
-    rows, columns = (
-        max(next_power_of_2(n), 16) for n in (layout.group_size, math.prod(layout.patch_size))
-    )
+    rows = max(next_power_of_2(layout.group_size), 16)
+    columns = max(next_power_of_2(math.prod(layout.patch_size)), 16)
     return {
         "PATCH": _three(layout.patch_size),
         "AXES": len(layout.patch_size),
@@ -84,8 +83,8 @@ class TileMatcher:
 
 
 class TileFilter:
-    def __init__(self, spec: Filtering, operands: Operands, budget: int) -> None:
-        self.spec, self.operands, self.budget = spec, operands, budget
+    def __init__(self, spec: Filtering, operands: Operands, call: Call) -> None:
+        self.spec, self.operands, self.budget = spec, operands, call.budget(operands.noisy)
 
     def divide(self, count: Shape) -> Division:
         """One tile, unless the matches outgrow the budget."""
