@@ -8,6 +8,8 @@ PINS := torch==2.14.1 torchvision==0.29.1
 demo: $(VENV)/.cli
 	$(BIN)/torchbm3d demo --force
 
+# Or glibc hands large tensors back to the system, and page faults take a tenth of the time.
+test: export GLIBC_TUNABLES = glibc.malloc.mmap_threshold=1073741824:glibc.malloc.trim_threshold=1073741824
 test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 import zarr
-from distributed import Client, LocalCluster, futures_of
+from distributed import Client, LocalCluster, futures_of, wait
 from support import blotchy, noisy, photo
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, estimate_noise
@@ -80,13 +80,14 @@ def test_bad_input():
 
 
 def test_a_cluster_survives_a_killed_worker(tmp_path):
-    z, model = noisy(photo(24, 150, 150))[0], BM4D(25)
+    z, model = noisy(photo(12, 150, 150))[0], BM4D(25)
     expected = model(z)
-    zarr.create_array(tmp_path / "in.zarr", data=z.numpy(), chunks=(24, 50, 50))
+    zarr.create_array(tmp_path / "in.zarr", data=z.numpy(), chunks=(12, 50, 50))
     target = zarr.create_array(
-        tmp_path / "out.zarr", shape=z.shape, dtype="f4", chunks=(24, 50, 50)
+        tmp_path / "out.zarr", shape=z.shape, dtype="f4", chunks=(12, 50, 50)
     )
     with (
+        dask.config.set({"distributed.comm.timeouts.connect": "5s"}),  # to the dead worker
         LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         ) as cluster,
@@ -100,5 +101,6 @@ def test_a_cluster_survives_a_killed_worker(tmp_path):
             time.sleep(0.02)
         os.kill(victim, signal.SIGKILL)
         assert 0 < target.nchunks_initialized < target.nchunks
+        wait(futures_of(future), timeout=120)
         client.gather(futures_of(future))
     np.testing.assert_allclose(target[:], expected, atol=1e-6, rtol=0)

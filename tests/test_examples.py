@@ -15,12 +15,18 @@ from support import ROOT
 from torchbm3d import BM3D
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path):
-    assert path.stat().st_size < 200_000
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("image/jpeg" in output.get("data", ()) for output in outputs)
+def test_notebooks():
+    """In one kernel, which is wiped between them: starting it takes longer than they do."""
+    paths, cells = sorted(ROOT.glob("notebooks/*.ipynb")), []
+    for path in paths:
+        assert path.stat().st_size < 200_000
+        cells += [nbformat.v4.new_code_cell("%reset -f"), *nbformat.read(path, 4).cells]
+    pictures = []
+    for cell in NotebookClient(nbformat.v4.new_notebook(cells=cells), timeout=300).execute().cells:
+        pictures += [0] * (cell.source == "%reset -f")
+        pictures[-1] += sum("image/jpeg" in o.get("data", ()) for o in cell.get("outputs", ()))
+    assert len(pictures) == len(paths) > 0
+    assert all(pictures)
 
 
 @pytest.mark.parametrize("name", ["deblur_pnp_admm", "inpaint_red", "compressed_sensing_mri"])

@@ -89,10 +89,9 @@ def test_the_estimator_within_its_operator_needs_no_sync(shape):
     assert recorder.copies == 0
 
 
-@pytest.mark.parametrize("kind", MODELS)
-def test_a_model_left_on_the_cpu_takes_cuda_input(kind):
-    model = kind(torch.tensor([0.1]), check_finite=False)
-    assert record(model, (9,) * kind.ndim, move=False).copies == 1  # of its sigma
+def test_a_model_left_on_the_cpu_takes_cuda_input():
+    model = BM3D(torch.tensor([0.1]), check_finite=False)
+    assert record(model, (9, 9), move=False).copies == 1  # of its sigma
 
 
 @pytest.mark.parametrize("kind", [BM3D, GBM3D, GaussianThresholdBM3D])

@@ -113,12 +113,13 @@ def test_compile(kind):
         compiled(z * torch.nan)
 
 
-@pytest.mark.parametrize(
-    ("kind", "budget"), [(BM3D, 1 << 21), *((kind, None) for kind in MODELS[1:])]
-)
-def test_compile_with_gradients(kind, budget):
+@each_model
+def test_compile_with_gradients(kind):
     torch.compiler.reset()
-    z, model = small(kind).requires_grad_(), kind(0.1, memory_budget=budget)
+    # The second step of the others is BM3D's, which is also the one to be cut into tiles.
+    options = {"memory_budget": 1 << 22} if kind is BM3D else {"wiener": False}
+    profile = kind.profiles["default"].replace(first={"shifts": (0,)})
+    z, model = small(kind).requires_grad_(), kind(0.1, profile=profile, **options)
     compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
     ours, eager = (torch.autograd.grad(f(z).square().sum(), z) for f in (compiled, model))
     torch.testing.assert_close(ours, eager, atol=1e-4, rtol=1e-3)

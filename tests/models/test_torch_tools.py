@@ -67,6 +67,7 @@ def test_tables_survive_what_is_done_to_buffers(make):
     assert all(torch.equal(twin(z), expected) for twin in twins)
 
 
+@pytest.mark.filterwarnings("ignore:.*non-meta parameter")
 def test_learned_weights_load_into_a_model_made_on_meta():
     z, model = images()[0], BM3D([0.1], profile="best")
     with torch.device("meta"):

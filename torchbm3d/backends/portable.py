@@ -9,7 +9,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..stages.learned import WEIGHTS, LearnedShrink
 from ..stages.precision import Constant, Stage, unpack
 from ..stages.private_torch import constant_when_compiled, outside_modes
 from ..stages.stack import StackStep, StackWavelet
@@ -17,7 +16,9 @@ from ..stages.step import Step
 from ..stages.tracing import static
 from .specs import GROUPS, MATCHERS
 
-_KINDS = {k.__name__: k for k in (Step, StackStep, StackWavelet, *sum(GROUPS.values(), MATCHERS))}
+_KINDS: Any = {
+    k.__name__: k for k in (Step, StackStep, StackWavelet, *sum(GROUPS.values(), MATCHERS))
+}
 
 
 def describe(stage: Stage) -> tuple[str, list[Tensor]]:
@@ -34,7 +35,7 @@ def _node(value: Any, tensors: list[Tensor]) -> tuple[str, Any]:
         return "array", value.packed
     if not isinstance(value, Stage):
         return "value", static(value)
-    names = value.settings + (WEIGHTS if isinstance(value, LearnedShrink) else ())
+    names = value.settings + value.weights
     return type(value).__name__, tuple([(n, *_node(getattr(value, n), tensors)) for n in names])
 
 
@@ -53,8 +54,8 @@ def rebuild(text: str, *tensors: Tensor) -> Any:
         if kind == "array":
             return unpack(bytes.fromhex(content[0]), *content[1:])
         fields = {name: build(*rest) for name, *rest in content}
-        stage = _KINDS[kind](**{name: fields[name] for name in fields.keys() - WEIGHTS})
-        for name in fields.keys() & WEIGHTS:
+        stage = _KINDS[kind](**{name: fields[name] for name in _KINDS[kind].settings})
+        for name in stage.weights:
             delattr(stage, name)  # which lets a plain tensor stand for the parameter
             setattr(stage, name, fields[name])
         return stage

@@ -17,7 +17,7 @@ from ..stages.framing import Inputs, StepNoise, Sums, quotient
 from ..stages.geometry import Grid, Matches, Shape
 from ..stages.private_torch import between_hooks, has_tangents, is_fake, is_hooked
 from ..stages.step import Step
-from ..stages.tracing import held_tensors, is_traced, needs_gradient, opaque
+from ..stages.tracing import is_traced, needs_gradient, opaque
 from . import choice, portable, specs, tiling
 from .interface import Call, Division, Matcher, Tile
 from .torch import StageFilter, StageMatcher, part
@@ -44,7 +44,7 @@ def _run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call
         backend = "torch"  # the stages are what such tensors are used to check
     search = specs.search_of(step.matcher)
     spec = search if isinstance(search, str) else specs.filtering_of(step, search)
-    if needs_gradient([noisy, pilot, *noise, *held_tensors(step)]) or has_tangents():
+    if needs_gradient([noisy, pilot, *noise, *step.tensors()]) or has_tangents():
         spec = "its kernels have no gradient, and one is required"
     reason = choice.obstacle(spec, backend, noisy)
     if reason and backend not in ("auto", "torch"):

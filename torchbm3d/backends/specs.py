@@ -14,7 +14,6 @@ from ..stages.aggregation import Taper, Weighting
 from ..stages.correlation import CoefficientVariance
 from ..stages.framing import Inputs
 from ..stages.geometry import Grid, Shape
-from ..stages.learned import WEIGHTS
 from ..stages.matching import STRONG_NOISE
 from ..stages.private_torch import is_hooked
 from ..stages.stack import StackStep, StackWavelet
@@ -177,7 +176,7 @@ def operands_of(step: Any, spec: Filtering, inputs: Inputs) -> Operands:
 
     limits, tables = step.deviation(inputs), {}
     if spec.rule == "learned":
-        tables = {name: getattr(shrink, name).detach() for name in WEIGHTS}
+        tables = {name: getattr(shrink, name).detach() for name in shrink.weights}
     else:
         limits = shrink.noise_power(limits) if guided else shrink.limit(limits)
     if spec.rule == "stack":

@@ -11,7 +11,7 @@ from ..stages.geometry import Matches, Shape
 from ..stages.private_torch import is_transformed
 from ..stages.stack import StackStep
 from ..stages.step import Step
-from ..stages.tracing import held_tensors, needs_gradient
+from ..stages.tracing import needs_gradient
 from .interface import Division, Tile, at_most
 
 
@@ -53,7 +53,7 @@ class StageFilter:
         groups = len(noisy) * math.prod(layout.full_grid(tuple(noisy.shape[2:])).shape)
         # Backward keeps only the matches, and filters each tile again. torch.func cannot do that.
         self.recompute = groups > self.most and not is_transformed()
-        self.recompute = self.recompute and needs_gradient([*inputs, *held_tensors(step)])
+        self.recompute = self.recompute and needs_gradient([*inputs, *step.tensors()])
 
     def divide(self, count: Shape) -> Division:
         return at_most(self.most, count)

@@ -15,7 +15,6 @@ from torch import Tensor
 from ..stages.estimation import NoiseEstimator, sample_blocks
 from ..stages.filling import fill_gaps
 from ..stages.geometry import spread
-from ..stages.private_torch import outside_modes
 from ..stages.tracing import opaque
 
 Sigma = float | Tensor | np.ndarray | Sequence[float]
@@ -132,7 +131,7 @@ def sigma_field(sigma: Sigma, shape: Sequence[int], like: Tensor, batched: bool 
     """
     sigma = check_sigma(sigma)
     if not isinstance(sigma, Tensor):
-        return like.new_full((shape[0], *(1,) * (len(shape) - 1)), sigma)
+        return like.new_ones((shape[0], *(1,) * (len(shape) - 1))) * sigma
     given, ones = tuple(sigma.shape), (1,) * (len(shape) - sigma.ndim)
     readings = [ones + given]
     if len(given) == 1 or (given[2:] == (1, 1) and batched):
@@ -147,8 +146,7 @@ def sigma_field(sigma: Sigma, shape: Sequence[int], like: Tensor, batched: bool 
 
 
 def _broadcasts(given: Sequence[int], shape: Sequence[int]) -> bool:
-    pairs = zip(given[::-1], shape[::-1], strict=False)
-    return len(given) <= len(shape) and all(n in (1, full) for n, full in pairs)
+    return len(given) <= len(shape) and all(n in (1, shape[~i]) for i, n in enumerate(given[::-1]))
 
 
 def in_data_units(
@@ -257,18 +255,14 @@ def require_shape(x: Tensor, shape: str) -> Tensor:
     return x.new_ones(())
 
 
-@functools.cache
-def noise_estimator(block: tuple[int, ...], device: torch.device) -> NoiseEstimator:
-    """One estimator for each block shape and device, so that a call copies no table."""
-    with outside_modes():
-        return NoiseEstimator(block).to(device)
+noise_estimator = functools.cache(NoiseEstimator)  # so that a call copies no table
 
 
-@opaque("estimate_blocks", fake=lambda blocks: blocks.new_empty(len(blocks)))
+@opaque("estimate_blocks", fake=lambda blocks: blocks.new_empty(blocks.shape[0]))
 def estimate_blocks(blocks: Tensor) -> Tensor:
     """(B,) the noise in sampled blocks (B, N, *block), at any scale."""
     scale = power_of_two_scale(extremes(blocks).peak())
-    estimator = noise_estimator(tuple(blocks.shape[2:]), blocks.device)
+    estimator = noise_estimator(tuple(blocks.shape[2:]))
     sigma: Tensor = estimator(blocks * spread(scale, blocks))
     return sigma / scale
 

@@ -11,6 +11,7 @@ from ..models import inputs
 from ..models.inputs import Mask
 from ..models.known import Known
 from ..stages.estimation import sample_blocks
+from ..stages.tracing import opaque
 from .wrapper import Wrapper
 
 # A block counts as flat while its low frequencies hold less than this share of the noise expected.
@@ -102,9 +103,10 @@ class PoissonGaussian(Wrapper):
         return Camera(gain * scale, floor.clamp_min(0).sqrt() * scale, offset)
 
 
+@opaque("fit_line", fake=lambda x, _: (x.new_empty(x.shape[0]), x.new_empty(x.shape[0])))
 def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
     """Variance against mean, (B,) slopes and intercepts, over the blocks that hold only noise."""
-    estimator = inputs.noise_estimator(tuple(blocks.shape[2:]), blocks.device)
+    estimator = inputs.noise_estimator(tuple(blocks.shape[2:]))
     if not estimator.low:
         raise ValueError("the image is too small to fit the noise; give gain and read_sigma")
     texture, variance, _ = estimator.measure(blocks)
@@ -127,4 +129,4 @@ def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
         expected = torch.maximum(level + gain * (mean - centre), level / 4).clamp_min(1e-20)
         flat = usable & (texture < FLAT * expected)
         weight = (flat + 1e-6) * (level.clamp_min(1e-20) / expected).square() * (usable + 1e-12)
-    return gain[:, 0], (level - gain * centre)[:, 0]
+    return gain[:, 0].clone(), (level - gain * centre)[:, 0]

@@ -27,7 +27,7 @@ def block_starts(shape: Sequence[int]) -> list[range]:
     """Where the sampled blocks start along each axis: an even lattice over the whole image."""
     places = [n - p + 1 for n, p in zip(shape, block_shape(shape), strict=True)]
     stride = max(int((math.prod(places) / MOST_BLOCKS) ** (1 / len(shape))), 2)
-    while math.prod(-(-n // stride) for n in places) > MOST_BLOCKS:
+    while math.prod([-(-n // stride) for n in places]) > MOST_BLOCKS:
         stride += 1 + stride // 16
     return [range(0, n, stride) for n in places]
 

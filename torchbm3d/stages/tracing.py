@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .private_torch import F, is_fake, is_recorded, is_transformed
 
@@ -35,12 +35,6 @@ def needs_gradient(tensors: Iterable[Tensor | None]) -> bool:
             inner = torch.func.debug_unwrap(x, recurse=False) if wrapped else x
             x = None if inner is x else inner
     return False
-
-
-def held_tensors(module: nn.Module) -> list[Tensor]:
-    """Its parameters and buffers, also in a DataParallel replica, which does not list them."""
-    plain = [x for part in module.modules() for x in vars(part).values() if isinstance(x, Tensor)]
-    return [*module.parameters(), *module.buffers(), *plain]
 
 
 def opaque(name: str, fake: Callable[..., Any]) -> Callable[[F], F]:

@@ -231,7 +231,7 @@ def filter_tile(
     guide, corners = spectra + (c.coefficients + GAP), offsets + 2 * c.members
     spare, middle = guide + (c.coefficients + GAP), shape[2] * (axes - 2)
     for channel in range(images.channels):
-        ready = done = 0
+        ready = done = np.intp(0)  # a literal would compile the parts twice
         weights, limits = bottom + channel * plane, tables.limits + channel * c.coefficients
         for row in range(groups.rows):
             # Lines are made just before their first use and inverted after their last, in cache.

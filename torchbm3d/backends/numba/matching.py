@@ -121,7 +121,7 @@ def _plan(
     )
     c, candidates = kernel.constants, math.prod(window)
     # An odd number of cache lines apart, the references' rows do not compete for cache sets.
-    row = (candidates + c["padding"].lanes) // 16 * 16 + 16 | 16
+    row = (candidates + c["selection"]["padding"].lanes) // 16 * 16 + 16 | 16
     sweeps = window[0] * window[1] * -(-window[2] // c["lanes"])
     offsets = _offsets(spec.window, spec.radius)
     references = three(grid.start, 0), count, window, three(spec.radius, 0), members, len(patch)
@@ -178,7 +178,7 @@ def _kernel(
         row=Form(1, lanes, itemsize),
         above=Form(lag[0], lanes, itemsize),
         before=Form(lag[2], lanes, itemsize),
-        **selection.constants(members, itemsize),
+        selection=selection.constants(members, itemsize),
     )
 
 
@@ -194,7 +194,7 @@ def match_tile(
     size: Pointer,
 ) -> None:
     pitch, count, window, radius = padded.pitch, grid.shape, grid.window, grid.radius
-    candidates = window[0] * window[1] * window[2]
+    offsets, members = window[0] * window[1] * window[2], grid.members
     own = (radius[0] * window[1] + radius[1]) * window[2] + radius[2]
     centre = radius[0] * pitch[1] + radius[1] * pitch[2] + radius[2]
     if c.angular:
@@ -223,8 +223,8 @@ def match_tile(
                 if c.angular:
                     near = scratch.moments + (place[0] * pitch[1] + place[1] * pitch[2] + place[2])
                     _to_angles(c, near, centre, padded, window, flat, distance, scratch.keys)
-                size[n] = select(c, distance, candidates, own, grid.members, cutoff, scratch)
-                _locate(grid, place, scratch.chosen, position + n * grid.members * grid.axes)
+                size[n] = select(c.selection, distance, offsets, own, members, cutoff, scratch)
+                _locate(grid, place, scratch.chosen, position + n * members * grid.axes)
 
 
 @inline

@@ -59,10 +59,12 @@ def match_kernel(
     dz = lane // (WINDOW[1] * WINDOW[2]) - RADIUS[0]
     dy = lane // WINDOW[2] % WINDOW[1] - RADIUS[1]
     dx = lane % WINDOW[2] - RADIUS[2]
-    inside = lane < WINDOW[0] * WINDOW[1] * WINDOW[2]
-    inside &= (z + dz >= 0) & (z + dz <= depth - PATCH[0])
-    inside &= (y + dy >= 0) & (y + dy <= height - PATCH[1])
-    inside &= (x + dx >= 0) & (x + dx <= width - PATCH[2])
+    inside = (
+        (lane < WINDOW[0] * WINDOW[1] * WINDOW[2]) & (z + dz >= 0) & (z + dz <= depth - PATCH[0])
+    )
+    inside &= (
+        (y + dy >= 0) & (y + dy <= height - PATCH[1]) & (x + dx >= 0) & (x + dx <= width - PATCH[2])
+    )
     # Candidates outside the image read the reference instead, so that no load needs a mask.
     shift = tl.where(inside, (dz * height + dy) * width + dx, 0)
 
