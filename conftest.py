@@ -4,17 +4,24 @@ import gc
 import os
 
 import pytest
-import torch
 
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"
-if "PYTEST_XDIST_WORKER" in os.environ:
-    torch.set_num_threads(1)
-# Numba and torch's tracers make millions of small objects, and collecting is a tenth of their time.
+# Numba and torch's tracers make millions of small objects, and collecting them is slow.
 gc.set_threshold(100_000, 50, 100)
+
+
+def pytest_collectstart():
+    """Not at import, or the process that only hands out tests would keep the others waiting."""
+    import torch
+
+    if not torch.cuda.is_available():
+        os.environ["TRITON_INTERPRET"] = "1"
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)
 def _seeded(doctest_namespace):
+    import torch
+
     torch.manual_seed(0)
     doctest_namespace["torch"] = torch

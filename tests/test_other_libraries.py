@@ -1,6 +1,5 @@
 """The models, unwrapped, inside deepinv and torchvision."""
 
-import deepinv as dinv
 import pytest
 import torch
 from support import gain, noisy, photo
@@ -15,6 +14,8 @@ each_model = pytest.mark.parametrize("kind", [BM3D, GBM3D, GaussianThresholdBM3D
 @each_model
 @pytest.mark.parametrize("algorithm", ["admm", "red", "dpir"])
 def test_deepinv_solvers(kind, algorithm):
+    import deepinv as dinv  # here, since every worker would wait for it at collection
+
     x, optim = photo(48, 48)[None], dinv.optim
     physics = dinv.physics.BlurFFT((1, 48, 48), filter=torch.ones(1, 1, 3, 3) / 9)
     y = noisy(physics.A(x), 0.03)
@@ -33,6 +34,8 @@ def test_deepinv_solvers(kind, algorithm):
 
 @each_model
 def test_deepinv_complex_wrapper(kind):
+    import deepinv as dinv
+
     x = photo(40, 40)[None]
     z = torch.complex(*noisy(torch.stack([x, 1 - x])))
     y = dinv.models.ComplexDenoiserWrapper(kind())(z, 0.1)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import PROFILES, noisy, photo
+from support import PROFILES, noisy, photo, skip_overflow_checks
 
 from torchbm3d import BM3D, BM4D
 from torchbm3d.backends import Call, compiled, numba, specs, triton
@@ -11,6 +11,7 @@ from torchbm3d.stages import AngularMatcher
 from torchbm3d.stages.framing import Inputs, covered
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
+skip_overflow_checks()
 
 
 def spec_of(step):

@@ -97,7 +97,12 @@ def test_a_model_left_on_the_cpu_takes_cuda_input():
 @pytest.mark.parametrize("kind", [BM3D, GBM3D, GaussianThresholdBM3D])
 def test_few_launches_and_no_more_for_a_batch(kind):
     def launches(*shape):
-        return len(record(kind(25, check_finite=False), shape).calls)
+        with Recorder() as recorder:
+            model(torch.empty(shape, device="meta"))
+        return len(recorder.calls)
+
+    model = kind(25, check_finite=False)
+    launches(1, 1, 8, 8)  # which makes the tables
 
     assert launches(16, 1, 64, 64) == launches(1, 1, 64, 64)
     assert launches(1, 1, 512, 512) <= 1000

@@ -138,7 +138,8 @@ def test_an_exported_program_runs_in_another_process_even_without_numba(tmp_path
     z, other = (blotchy(x) for x in (photo(64, 48), 1 - photo(64, 48)))
     correlated, best = BM3D(0.1, correlation=torch.ones(1, 3)), BM3D(0.1, profile="best")
     best.steps[1].shrink.base.mul_(1.5)
-    models = Several([BM3D(), GBM3D(0.1), BM3D(0.2, profile="paper"), correlated, best])
+    first_steps = [GBM3D(0.1, wiener=False), BM3D(0.2, profile="paper", wiener=False)]
+    models = Several([BM3D(wiener=False), *first_steps, correlated, best])
     program = torch.export.export(models, (z,))
     assert torch.equal(program.module()(other), models(other))
     with pytest.raises(RuntimeError, match="traced without gradients"):

@@ -1,15 +1,19 @@
-"""What the tiler asks of torch, Numba and Triton: a matcher and a filter that take one tile."""
+"""What the tiler asks of torch, Numba and Triton: a matcher and a filter that take one tile.
+
+Both may answer in NumPy arrays, on which the small operations of a tile cost much less.
+"""
 
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 
-from ..stages.framing import Sums
-from ..stages.geometry import Grid, Matches, Shape
+from ..stages.geometry import Grid, Shape
 from .specs import Filtering, Guide, Operands, Search
+
+Pair = tuple[Any, Any]  # of tensors or arrays
 
 
 class Call(NamedTuple):
@@ -59,12 +63,12 @@ class Divides(Protocol):
 
 
 class Matcher(Divides, Protocol):
-    def __call__(self, tile: Tile) -> Matches:
-        """The tile's groups, with positions in its area."""
+    def __call__(self, tile: Tile) -> Pair:
+        """The tile's :class:`Matches`, with positions in its area."""
 
 
 class Filter(Divides, Protocol):
-    def __call__(self, tile: Tile, matches: Matches) -> Sums:
+    def __call__(self, tile: Tile, matches: Any) -> Pair:
         """The numerator and the denominator over the tile's area."""
 
 

@@ -4,15 +4,17 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ..stages import FFTMatcher
 from ..stages.framing import Sums
 from ..stages.geometry import Grid, Matches, Shape
 from ..stages.step import Step
-from .interface import Call, Division, Filter, Matcher, Tile
+from .interface import Call, Division, Filter, Matcher, Pair, Tile
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -59,13 +61,12 @@ def match(matcher: Matcher, layout: FFTMatcher, tile: Tile) -> Matches:
     """The groups of a tile of any size."""
     count, first, end = tile.grid.shape, tile.samples.start, tile.samples.stop
     division = matcher.divide(count)
-    fits = all(n <= most for n, most in zip(count, division.size, strict=True))
-    if fits and end - first <= division.samples:
-        return matcher(tile)
+    if end - first <= division.samples and all(n <= division.size[i] for i, n in enumerate(count)):
+        return Matches(*map(_tensor, matcher(tile)))
     parts, joined = split(tile, layout, division), list[Tensor]()
     for part, found in zip(parts, in_order(matcher, parts, division.threads), strict=True):
-        found = found.moved([a.start - b.start for a, b in zip(part.area, tile.area, strict=True)])
-        fields = [field for field in found if field is not None]
+        corner = [a.start - b.start for a, b in zip(part.area, tile.area, strict=True)]
+        fields = [f for f in Matches(*map(_tensor, found)).moved(corner) if f is not None]
         joined = joined or [f.new_empty((end - first, *count, *f.shape[2:])) for f in fields]
         at = [slice(own.start, own.stop) for own in part.references]
         at.insert(0, slice(part.samples.start - first, part.samples.stop - first))
@@ -83,23 +84,34 @@ def accumulate(matcher: Matcher, filter: Filter, step: Step, noisy: Tensor, call
     # Tiles that share references are spared matching them again.
     shared = match(matcher, layout, image).position if context else None
 
-    def work(tile: Tile) -> Sums:
+    direct = matcher.divide(image.grid.shape) == division
+
+    def work(tile: Tile) -> Pair:
         if shared is None:
-            return filter(tile, match(matcher, layout, tile))
+            return filter(tile, matcher(tile) if direct else match(matcher, layout, tile))
         near = Matches(shared[tile.samples]).around(image.grid.shape, tile.references, context)
         return filter(tile, near.moved([-pixels.start for pixels in tile.area]))
 
-    sums: list[Tensor] = []
+    sums: Any = None
     for tile, parts in zip(tiles, in_order(work, tiles, division.threads), strict=True):
         if len(tiles) == 1:
-            sums = list(parts)
+            sums = parts
         else:
-            sums = sums or [part.new_zeros(noisy.shape) for part in parts]
+            sums = sums or [_zeros(noisy.shape, part) for part in parts]
             for total, part in zip(sums, parts, strict=True):
-                total[(tile.samples, slice(None), *tile.area)].add_(part)
+                view = total[(tile.samples, slice(None), *tile.area)]
+                view += part
         if call.advance is not None:
             call.advance(1 / (len(tiles) * len(step.shifts)))
-    return sums[0], sums[1]
+    return _tensor(sums[0]), _tensor(sums[1])
+
+
+def _zeros(shape: Shape, like: Any) -> Any:
+    return np.zeros(shape, like.dtype) if isinstance(like, np.ndarray) else like.new_zeros(shape)
+
+
+def _tensor(x: Any) -> Any:
+    return torch.from_numpy(x) if isinstance(x, np.ndarray) else x
 
 
 def in_order(work: Callable[[Job], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:

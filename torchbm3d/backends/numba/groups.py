@@ -10,15 +10,13 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from ...stages.aggregation import taper
 from ...stages.bases import basis, padded
-from ...stages.framing import Sums
-from ...stages.geometry import Matches, Shape
+from ...stages.geometry import Shape
 from ...stages.spectrum import FLOOR
 from ...stages.wiener import TINY
-from ..interface import Division, Tile
+from ..interface import Division, Pair, Tile
 from ..specs import Filtering, Operands
 from . import learned
 from .compiler import Constants, Kernel, Pointer, inline
@@ -62,7 +60,6 @@ class Images(NamedTuple):
 class Groups(NamedTuple):
     position: Pointer  # [reference][member][axis]
     size: Pointer
-    axes: int
     rows: int  # of references along A
     row: int  # references in each
     start: int  # these three are along A
@@ -120,14 +117,10 @@ class TileFilter:
     def divide(self, count: Shape) -> Division:
         return division(self.search)
 
-    def __call__(self, tile: Tile, matches: Matches) -> Sums:
+    def __call__(self, tile: Tile, matches: Pair) -> Pair:
         c, dtype, sample, grid = self.kernel.constants, self.dtype, tile.samples.start, tile.grid
-        assert matches.size is not None
-        groups = Groups(
-            *(matches.position.numpy(), matches.size.numpy(), len(grid.shape)),
-            *(grid.shape[0], math.prod(grid.shape[1:])),
-            *(grid.start[0], self.search.step[0], self.search.radius[0]),
-        )
+        along = grid.start[0], self.search.step[0], self.search.radius[0]
+        groups = Groups(*map(np.asarray, matches), grid.shape[0], math.prod(grid.shape[1:]), *along)
         with workspace() as space:
             noisy, pilot, local = space.copies(self.images, (sample, ..., *tile.area))
             shape, pixels = three(noisy.shape[1:]), noisy[0].size
@@ -143,9 +136,9 @@ class TileFilter:
             lead = c["patch_a"] * shape[1] * shape[2]  # zeros, which the smearing reads
             plane = lead + pixels + SLACK
             sums = np.zeros((2, len(noisy), plane), dtype)[..., lead:]
-            self.kernel(images, groups, self.tables[sample], scratch, *sums, plane)
-        top, bottom = map(torch.from_numpy, sums[..., :-SLACK].reshape(2, 1, *noisy.shape))
-        return top, bottom
+            self.kernel(images, groups, self.tables[sample], scratch, sums[0], sums[1], plane)
+        sums = sums[..., :-SLACK].reshape(2, 1, *noisy.shape)
+        return sums[0], sums[1]
 
 
 @functools.cache
@@ -177,6 +170,7 @@ def _kernel(spec: Filtering, tapers: tuple[Any, ...], itemsize: int) -> Kernel:
         patch_a=patch[0],
         patch_m=patch[1],
         patch_x=patch[2],
+        axes=len(spec.search.patch_size),
         members=members,
         parts=parts,
         complex=parts == 2,
@@ -224,7 +218,7 @@ def filter_tile(
     plane: int,
 ) -> None:
     (lines, part, spectra, offsets), shape, tapers = scratch, images.shape, tables.tapers
-    pitch, axes = shape[1] * shape[2], groups.axes
+    pitch, axes = shape[1] * shape[2], c.axes
     pixels, places = shape[0] * pitch, shape[0] - c.patch_a + 1
     centre = c.patch_a // 2 * pitch + c.patch_m // 2 * shape[2] + c.patch_x // 2
     guides, sums = lines + c.parts * part, lines + 2 * c.parts * part

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ...stages.geometry import Grid, Matches, Shape
+from ...stages.geometry import Grid, Shape
 from ...stages.matching import prefiltered
-from ..interface import Division, Tile
+from ..interface import Division, Pair, Tile
 from ..specs import Guide, Search
 from . import selection
 from .compiler import Constants, Kernel, Pointer, inline
@@ -50,7 +50,6 @@ class References(NamedTuple):
     window: Shape
     radius: Shape
     members: int
-    axes: int
     offsets: Pointer  # [candidate][axis] from the reference
     row: int  # from one reference's distances to the next one's
 
@@ -77,7 +76,7 @@ class TileMatcher:
     def divide(self, count: Shape) -> Division:
         return division(self.spec)
 
-    def __call__(self, tile: Tile) -> Matches:
+    def __call__(self, tile: Tile) -> Pair:
         spec, sample, dtype = self.spec, tile.samples.start, self.image.dtype
         image, patch = self.image[(sample, ..., *tile.area)], spec.patch_size
         if self.strong[sample] and self.prefilter and spec.prefilter:
@@ -87,7 +86,7 @@ class TileMatcher:
             patch = (1,) * len(patch)
         kernel, shape, at, padded, grid, sizes = _plan(spec, patch, image.shape, tile.grid, dtype)
         size = np.empty((1, math.prod(grid.shape)), INDEX)
-        position = np.empty((*size.shape, grid.members, grid.axes), INDEX)
+        position = np.empty((*size.shape, grid.members, len(patch)), INDEX)
         with workspace() as space:
             guide = space.take("guide", dtype, *shape)
             guide.fill(np.inf)  # which no candidate outside the image survives
@@ -96,7 +95,7 @@ class TileMatcher:
             scratch.penalty[:] = self.penalty[sample]
             limits = self.cutoff[sample], self.flat[sample]
             kernel(guide, padded, grid, *limits, scratch, position, size)
-        return Matches(torch.from_numpy(position), torch.from_numpy(size))
+        return position, size
 
 
 @functools.lru_cache(1024)
@@ -116,15 +115,13 @@ def _plan(
     rows, depth, _ = three(patch)
     planes = np.indices((channels, rows if rows <= step[0] else 1, depth)).reshape(3, -1).T @ pitch
     single, members = planes.size == 1, spec.group_size
-    kernel = _kernel(
-        three(patch), step, window[2], single, max(members, 16), spec.angular, dtype.itemsize
-    )
+    kernel = _kernel(patch, step, window[2], single, max(members, 16), spec.angular, dtype.itemsize)
     c, candidates = kernel.constants, math.prod(window)
     # An odd number of cache lines apart, the references' rows do not compete for cache sets.
     row = (candidates + c["selection"]["padding"].lanes) // 16 * 16 + 16 | 16
     sweeps = window[0] * window[1] * -(-window[2] // c["lanes"])
     offsets = _offsets(spec.window, spec.radius)
-    references = three(grid.start, 0), count, window, three(spec.radius, 0), members, len(patch)
+    references = three(grid.start, 0), count, window, three(spec.radius, 0), members
     scratch = [
         ("penalty", dtype, candidates),
         ("moments", dtype, (channels + 1) * (pitch[0] + SLACK) * spec.angular),
@@ -154,7 +151,7 @@ def _kernel(
     angular: bool,
     itemsize: int,
 ) -> Kernel:
-    lanes = VECTOR_BYTES // itemsize
+    axes, patch, lanes = len(patch), three(patch), VECTOR_BYTES // itemsize
     if VECTOR_BYTES == 64 and -(-width // lanes) % 2 == 0:  # 32 registers hold two vectors' sums
         lanes *= 2
     # A patch is `lag` whole cells, and the head of one more.
@@ -172,6 +169,7 @@ def _kernel(
             for i, axis in enumerate("amx")
         },
         **{a + x: (rows[a], columns[x]) for a in "ht" for x in "ht"},
+        axes=axes,
         single=single,
         angular=angular,
         lanes=lanes,
@@ -193,8 +191,8 @@ def match_tile(
     position: Pointer,
     size: Pointer,
 ) -> None:
-    pitch, count, window, radius = padded.pitch, grid.shape, grid.window, grid.radius
-    offsets, members = window[0] * window[1] * window[2], grid.members
+    start, count, window, radius, members = grid[:5]
+    pitch, offsets = padded.pitch, window[0] * window[1] * window[2]
     own = (radius[0] * window[1] + radius[1]) * window[2] + radius[2]
     centre = radius[0] * pitch[1] + radius[1] * pitch[2] + radius[2]
     if c.angular:
@@ -224,17 +222,13 @@ def match_tile(
                     near = scratch.moments + (place[0] * pitch[1] + place[1] * pitch[2] + place[2])
                     _to_angles(c, near, centre, padded, window, flat, distance, scratch.keys)
                 size[n] = select(c.selection, distance, offsets, own, members, cutoff, scratch)
-                _locate(grid, place, scratch.chosen, position + n * members * grid.axes)
-
-
-@inline
-def _locate(grid: References, place: Shape, chosen: Pointer, position: Pointer) -> None:
-    """From the members' indices in the search window to their first pixels."""
-    a, m, x = grid.start[0] + place[0], grid.start[1] + place[1], grid.start[2] + place[2]
-    for k in range(grid.members):
-        offset, member = grid.offsets + chosen[k] * grid.axes, position + k * grid.axes
-        member[0], member[1] = a + offset[0], m + offset[1]
-        member[grid.axes - 1] = x + offset[grid.axes - 1]
+                first = start[0] + place[0], start[1] + place[1], start[2] + place[2]
+                # From the members' indices in the search window to their first pixels.
+                for k in range(members):
+                    offset = grid.offsets + scratch.chosen[k] * c.axes
+                    member = position + (n * members + k) * c.axes
+                    member[0], member[1] = first[0] + offset[0], first[1] + offset[1]
+                    member[c.axes - 1] = first[2] + offset[c.axes - 1]
 
 
 @inline

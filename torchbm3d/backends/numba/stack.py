@@ -13,9 +13,8 @@ import numpy as np
 import torch
 
 from ...stages.bases import wavelet_octave
-from ...stages.framing import Sums
 from ...stages.geometry import Matches, Shape
-from ..interface import Division, Tile
+from ..interface import Division, Pair, Tile
 from ..specs import Filtering, Operands
 from .compiler import Constants, Kernel, Pointer, inline
 from .simd import (
@@ -75,7 +74,7 @@ class StackFilter:
     def divide(self, count: Shape) -> Division:
         return Division((17, 17), 1, torch.get_num_threads())
 
-    def __call__(self, tile: Tile, matches: Matches) -> Sums:
+    def __call__(self, tile: Tile, matches: Matches) -> Pair:
         spec, sample, dtype = self.spec, tile.samples.start, self.noisy.dtype
         at, count = (sample, ..., *tile.area), tuple(n + 2 * spec.context for n in tile.grid.shape)
         position = matches.position.numpy().reshape(*count, SIDE, 2)
@@ -95,7 +94,7 @@ class StackFilter:
                 noise = self.sigma[sample][i], self.tables[sample, i], local[i], int(varies)
                 channel = Channel(image, image.shape[1], *noise)
                 _kernel(dtype.itemsize)(channel, blocks, stack, groups, *sums[:, 0, i])
-        return torch.from_numpy(sums[0]), torch.from_numpy(sums[1])
+        return sums[0], sums[1]
 
 
 @functools.cache
