@@ -17,7 +17,7 @@ Pair = tuple[Any, Any]  # of tensors or arrays
 
 
 class Call(NamedTuple):
-    """What the steps of one call share. None of it but the second changes the result."""
+    """What the steps of one call share. Only ``matched_channels`` changes the result."""
 
     backend: str = "auto"
     matched_channels: int | None = None

@@ -35,7 +35,7 @@ def _node(value: Any, tensors: list[Tensor]) -> tuple[str, Any]:
         return "array", value.packed
     if not isinstance(value, Stage):
         return "value", static(value)
-    names = value.settings + value.weights
+    names = value.settings + value.weight_names
     return type(value).__name__, tuple([(n, *_node(getattr(value, n), tensors)) for n in names])
 
 
@@ -55,7 +55,7 @@ def rebuild(text: str, *tensors: Tensor) -> Any:
             return unpack(bytes.fromhex(content[0]), *content[1:])
         fields = {name: build(*rest) for name, *rest in content}
         stage = _KINDS[kind](**{name: fields[name] for name in _KINDS[kind].settings})
-        for name in stage.weights:
+        for name in stage.weight_names:
             delattr(stage, name)  # which lets a plain tensor stand for the parameter
             setattr(stage, name, fields[name])
         return stage

@@ -44,7 +44,7 @@ def _run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call
         backend = "torch"  # the stages are what such tensors are used to check
     search = specs.search_of(step.matcher)
     spec = search if isinstance(search, str) else specs.filtering_of(step, search)
-    if needs_gradient([noisy, pilot, *noise, *step.tensors()]) or has_tangents():
+    if needs_gradient([noisy, pilot, *noise, *step.held_tensors()]) or has_tangents():
         spec = "its kernels have no gradient, and one is required"
     reason = choice.obstacle(spec, backend, noisy)
     if reason and backend not in ("auto", "torch"):
@@ -55,9 +55,9 @@ def _run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call
 
     def sums(shift: int) -> Sums:
         inputs = step.prepare(noisy, noise, pilot, matched, shift)
-        if not reason and not isinstance(spec, str):  # noqa: SIM102
-            if found := choice.attempt(backend, spec, step, inputs, call):
-                return found[0], found[1]
+        usable = None if reason or isinstance(spec, str) else spec
+        if usable and (found := choice.attempt(backend, usable, step, inputs, call)):
+            return found[0], found[1]
         matcher: Matcher = StageMatcher(step.matcher, step.layout, inputs, budget)
         if not choice.obstacle(search, backend, noisy):
             matcher = _KernelMatcher(step.matcher, inputs, budget)

@@ -176,7 +176,7 @@ def operands_of(step: Any, spec: Filtering, inputs: Inputs) -> Operands:
 
     limits, tables = step.deviation(inputs), {}
     if spec.rule == "learned":
-        tables = {name: getattr(shrink, name).detach() for name in shrink.weights}
+        tables = {name: getattr(shrink, name).detach() for name in shrink.weight_names}
     else:
         limits = shrink.noise_power(limits) if guided else shrink.limit(limits)
     if spec.rule == "stack":

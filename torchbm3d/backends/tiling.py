@@ -83,8 +83,7 @@ def accumulate(matcher: Matcher, filter: Filter, step: Step, noisy: Tensor, call
     tiles = split(image, layout, division, context, call.origin)
     # Tiles that share references are spared matching them again.
     shared = match(matcher, layout, image).position if context else None
-
-    direct = matcher.divide(image.grid.shape) == division
+    direct = matcher.divide(image.grid.shape) == division  # then no tile needs cutting again
 
     def work(tile: Tile) -> Pair:
         if shared is None:

@@ -53,7 +53,7 @@ class StageFilter:
         groups = len(noisy) * math.prod(layout.full_grid(tuple(noisy.shape[2:])).shape)
         # Backward keeps only the matches, and filters each tile again. torch.func cannot do that.
         self.recompute = groups > self.most and not is_transformed()
-        self.recompute = self.recompute and needs_gradient([*inputs, *step.tensors()])
+        self.recompute = self.recompute and needs_gradient([*inputs, *step.held_tensors()])
 
     def divide(self, count: Shape) -> Division:
         return at_most(self.most, count)

@@ -52,13 +52,13 @@ def estimate(facts: Facts, colour: bool, check: bool) -> Noise:
     """Without ``colour``, each channel is taken alone. ``check`` warns if the tiles miss."""
     _, span, _, tiles, valid = facts
     assert tiles is not None
-    if check and not is_traced(tiles) and tiles.numel() < math.prod(facts.shape):  # noqa: SIM102
-        if (~varying(tiles, valid).flatten(1).any(1) & (span.low < span.high)).any():
-            warnings.warn(
-                "the pixels that were sampled to estimate the noise are all masked or constant, so "
-                "none was found; crop to the data, or give a sigma",
-                stacklevel=2,
-            )
+    partial = check and not is_traced(tiles) and tiles.numel() < math.prod(facts.shape)
+    if partial and (~varying(tiles, valid).flatten(1).any(1) & (span.low < span.high)).any():
+        warnings.warn(
+            "the pixels that were sampled to estimate the noise are all masked or constant, so "
+            "none was found; crop to the data, or give a sigma",
+            stacklevel=2,
+        )
     batch, channels, count = tiles.shape[:3]
     shape = (batch, channels) if colour else (batch * channels, 1)
     if count * (tiles.shape[-2] // BLOCK) * (tiles.shape[-1] // BLOCK) < FEWEST_BLOCKS:

@@ -101,6 +101,6 @@ def _running_sum(x: Tensor) -> Tensor:
     if x.is_cpu:
         return x.cumsum(1)
     # CUDA has no deterministic cumsum for floats; doubling the stride needs none.
-    for level in range((x.shape[1] - 1).bit_length()):
-        x = x + torch.nn.functional.pad(x, (1 << level, -(1 << level)))
+    for power in range((x.shape[1] - 1).bit_length()):
+        x = x + torch.nn.functional.pad(x, (1 << power, -(1 << power)))
     return x

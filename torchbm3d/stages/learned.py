@@ -42,7 +42,7 @@ class LearnedShrink(Stage):
     """
 
     settings = ("patch_size", "group_size")
-    weights, keep_dc = WEIGHTS, True
+    weight_names, keep_dc = WEIGHTS, True
 
     def __init__(self, patch_size: PerAxis = 8, group_size: int = 16) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""What models pickled by earlier releases need in order to open. Nothing else reads this file."""
+"""All that modules pickled by earlier releases need in order to open."""
 
 import sys
 import types

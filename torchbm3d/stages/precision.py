@@ -88,12 +88,12 @@ class Stage(nn.Module):
     """A module that is printed, and can be built again, from the arguments named in settings."""
 
     settings: tuple[str, ...] = ()
-    weights: tuple[str, ...] = ()  # what it learns, beyond its settings
+    weight_names: tuple[str, ...] = ()  # what it learns, beyond its settings
 
-    def tensors(self) -> list[Tensor]:
+    def held_tensors(self) -> list[Tensor]:
         """All that it and its parts hold, also in a DataParallel replica, which lists none."""
         stages = [part for part in self.modules() if isinstance(part, Stage)]
-        named = [getattr(part, name) for part in stages for name in part.settings + part.weights]
+        named = [getattr(s, name) for s in stages for name in (*s.settings, *s.weight_names)]
         return [*self.parameters(), *self.buffers(), *[x for x in named if isinstance(x, Tensor)]]
 
     def extra_repr(self) -> str:

@@ -120,7 +120,8 @@ class TileFilter:
     def __call__(self, tile: Tile, matches: Pair) -> Pair:
         c, dtype, sample, grid = self.kernel.constants, self.dtype, tile.samples.start, tile.grid
         along = grid.start[0], self.search.step[0], self.search.radius[0]
-        groups = Groups(*map(np.asarray, matches), grid.shape[0], math.prod(grid.shape[1:]), *along)
+        position, size = map(np.asarray, matches)
+        groups = Groups(position, size, grid.shape[0], math.prod(grid.shape[1:]), *along)
         with workspace() as space:
             noisy, pilot, local = space.copies(self.images, (sample, ..., *tile.area))
             shape, pixels = three(noisy.shape[1:]), noisy[0].size
@@ -225,7 +226,7 @@ def filter_tile(
     guide, corners = spectra + (c.coefficients + GAP), offsets + 2 * c.members
     spare, middle = guide + (c.coefficients + GAP), shape[2] * (axes - 2)
     for channel in range(images.channels):
-        ready = done = np.intp(0)  # a literal would compile the parts twice
+        ready = done = channel * 0  # a literal zero would compile the parts twice
         weights, limits = bottom + channel * plane, tables.limits + channel * c.coefficients
         for row in range(groups.rows):
             # Lines are made just before their first use and inverted after their last, in cache.
