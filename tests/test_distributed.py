@@ -9,6 +9,7 @@ import pytest
 import torch
 import zarr
 from distributed import Client, LocalCluster, futures_of, wait
+from distributed.protocol import dumps, loads, to_serialize
 from support import blotchy, noisy, photo
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, estimate_noise
@@ -77,6 +78,13 @@ def test_bad_input():
         denoise_blocks(da.zeros((32, 32)), abs)
     with pytest.raises(ValueError, match="NaN"):
         denoise_blocks(da.full((32, 32), np.nan), BM3D(1)).compute()
+
+
+@pytest.mark.parametrize("model", [BM3D(25, profile="best"), GBM3D(25)])
+def test_a_model_that_has_run_can_go_from_worker_to_worker(model):
+    z = noisy(photo(20, 20))
+    expected = model(z)  # Dask takes modules apart itself, with whatever a call left in them
+    assert torch.equal(loads(dumps({"model": to_serialize(model)}))["model"](z), expected)
 
 
 def test_a_cluster_survives_a_killed_worker(tmp_path):

@@ -21,6 +21,8 @@ def test_notebooks():
     for path in paths:
         assert path.stat().st_size < 200_000
         cells += [nbformat.v4.new_code_cell("%reset -f"), *nbformat.read(path, 4).cells]
+    for number, cell in enumerate(cells):
+        cell.id = str(number)
     pictures = []
     for cell in NotebookClient(nbformat.v4.new_notebook(cells=cells), timeout=300).execute().cells:
         pictures += [0] * (cell.source == "%reset -f")

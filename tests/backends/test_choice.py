@@ -110,7 +110,7 @@ def test_auto_warns_once_of_bad_triton_kernels(owner, name, fault, message, monk
     monkeypatch.setattr(owner, name, fault)
     with pytest.warns(UserWarning, match=message) as caught:
         results = [BM3D(0.1, profile=TINY)(z, pilot=z) for _ in range(2)]
-    assert len(caught.list) == 1
+    assert sum("torchbm3d" in str(each.message) for each in caught) == 1
     for y in results:
         assert_alike(y, BM3D(0.1, profile=TINY, backend="torch")(z, pilot=z), 10)
 
@@ -121,7 +121,7 @@ def test_auto_warns_once_when_numba_cannot_compile(monkeypatch):
     monkeypatch.setattr(compiler, "entry_point", lambda dispatcher, _: dispatcher._gone)
     with pytest.warns(UserWarning, match="numba kernels failed.*_gone") as caught:
         results = [model(z), model(z.clone().requires_grad_()), torch.vmap(model)(z[None])[0]]
-    assert len([each for each in caught if "torchbm3d" in str(each.message)]) == 1
+    assert sum("torchbm3d" in str(each.message) for each in caught) == 1
     for y in results:
         assert_alike(y, BM3D(0.1, profile=TINY, backend="torch")(z))
     with pytest.raises(RuntimeError, match="_gone"):

@@ -112,7 +112,7 @@ def test_the_gradient_of_a_replica_arrives(make):
     ids=lambda model: type(model).__name__,
 )
 def test_jit_trace_is_right_for_other_values_and_refuses_other_shapes(model):
-    z, other = images(model)
+    z, other = images(model) if model.sigma else map(blotchy, photo(2, 64, 48)[0, :, None])
     traced = torch.jit.trace(model, z, check_trace=False)
     assert_alike(traced(other), model(other), 0.01)
     with pytest.raises(RuntimeError, match="traced for"):
@@ -157,6 +157,13 @@ def test_an_exported_program_runs_in_another_process_even_without_numba(tmp_path
     )
     assert done.stderr.count("NUMBA_DISABLE_JIT is set") == 1, done.stderr
     assert_alike(torch.load(tmp_path / "y.pt"), models(other))
+
+
+def test_an_exported_program_can_take_any_shape():
+    model, free = BM3D(0.1), dict.fromkeys((0, 2, 3), torch.export.Dim.AUTO)
+    program = torch.export.export(model, (torch.rand(2, 1, 20, 23),), dynamic_shapes=(free,))
+    z = torch.rand(3, 1, 31, 17)
+    assert torch.equal(program.module()(z), model(z))
 
 
 def test_equal_models_compile_to_equal_graphs_and_a_changed_one_does_not():
@@ -234,6 +241,21 @@ def test_a_hook_on_a_step_sees_it_and_its_estimate():
     assert torch.equal(seen[model.steps[0]][0], BM3D(0.1, wiener=False)(z))
     torch.compiler.reset()
     assert_alike(torch.compile(model, backend="eager", fullgraph=True)(z), expected)
+
+
+def test_hooks_on_a_step_change_its_arguments_and_result_and_see_its_gradient():
+    z, model, seen = images()[0], BM3D(0.1, wiener=False), []
+    (step,) = model.steps[:1]
+    step.register_forward_pre_hook(lambda _, args: (args[0], 2 * args[1], args[2]))
+    step.register_forward_pre_hook(lambda _, *both: both, with_kwargs=True)
+    step.register_forward_hook(lambda _, args, kwargs, y: y + 1, with_kwargs=True)
+    expected = BM3D(0.2, wiener=False)(z) + 1
+    assert_alike(model(z), expected, 0.01)
+    step.register_full_backward_hook(lambda *_: seen.append(1))
+    y = model(z.requires_grad_())
+    y.sum().backward()
+    assert_alike(y, expected)
+    assert seen
 
 
 @pytest.mark.parametrize("wrap", [Rician, Impulse, lambda m: Bayer(PoissonGaussian(m))])

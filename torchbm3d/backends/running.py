@@ -4,9 +4,8 @@ Tracing cannot enter a kernel. So a traced call becomes an operator, which holds
 and comes back to the same function with real tensors.
 """
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from torch import Tensor
 from ..stages import FFTMatcher
 from ..stages.framing import Inputs, StepNoise, Sums, quotient
 from ..stages.geometry import Grid, Matches, Shape
-from ..stages.private_torch import between_hooks, has_tangents, is_fake, is_hooked
+from ..stages.private_torch import between_hooks, has_backward_hooks, has_tangents, is_fake
 from ..stages.step import Step
 from ..stages.tracing import is_traced, needs_gradient, opaque
 from . import choice, portable, specs, tiling
@@ -29,13 +28,12 @@ def run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call:
     def tiled(noisy: Tensor, sigma: Tensor, pilot: Any) -> Tensor:
         return _run(step, noisy, StepNoise(sigma, *noise[1:]), pilot, call)
 
-    forward: Callable[..., Tensor] = tiled
-    if type(step).forward is not Step.forward or "forward" in step.__dict__:
-        options = dict(zip(noise._fields[1:], noise[1:], strict=True))
-        forward = functools.partial(step, matched_channels=call.matched_channels, **options)
-    elif is_hooked(step):
-        forward = between_hooks(step, forward)
-    return forward(noisy, noise.sigma, pilot)
+    replaced = type(step).forward is not Step.forward or "forward" in step.__dict__
+    if not replaced and not has_backward_hooks(step):
+        return between_hooks(step, tiled, noisy, noise.sigma, pilot)
+    options = {"matched_channels": call.matched_channels, **noise._asdict()}
+    y: Tensor = step(noisy, options.pop("sigma"), pilot, **options)
+    return y
 
 
 def _run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call: Call) -> Tensor:

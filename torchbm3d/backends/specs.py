@@ -15,7 +15,7 @@ from ..stages.correlation import CoefficientVariance
 from ..stages.framing import Inputs
 from ..stages.geometry import Grid, Shape
 from ..stages.matching import STRONG_NOISE
-from ..stages.private_torch import is_hooked
+from ..stages.private_torch import has_forward_hooks
 from ..stages.stack import StackStep, StackWavelet
 from ..stages.step import Step
 
@@ -84,7 +84,7 @@ def _obstacle(name: str, stage: nn.Module, kinds: Collection[type]) -> str | Non
     """A stage that was replaced, subclassed or hooked has to run."""
     if type(stage) not in kinds:
         return f"it has no kernel for the {name} {type(stage).__name__}"
-    if is_hooked(stage) or "forward" in stage.__dict__:
+    if has_forward_hooks(stage) or "forward" in stage.__dict__:
         return f"the {name} has a hook, which a kernel would not call"
     return None
 

@@ -82,15 +82,13 @@ def arrange(color: Color, noise: Noise, is_complex: bool, facts: Facts) -> Chann
         return Channels(_as_luminance(Basis(noise.to_components, noise.to_channels)), matched=1)
     tiles = None if tiles is None else components.in_units(without_spikes(tiles), unit)
     if color == "pca" and tiles is not None:
-        if torch.jit.is_tracing():
-            raise ValueError(
-                'color="pca" counts the components of each image, so it cannot be traced'
-            )
+        if torch.jit.is_tracing() or torch.compiler.is_exporting():
+            raise ValueError('color="pca" depends on the values, so it cannot be traced')
         arguments = sigma / unit, unit, independent_pixels(facts.shape[2:]), facts.valid
         return Channels(subspace=components.signal_subspace(tiles, *arguments))
     if is_colour(color, sigma.shape[1] // (1 + is_complex), is_complex):
         fixed = _space(sigma, "opponent" if color == "auto" else color)
-        basis = Basis(fixed[0].expand(len(sigma), 3, 3), fixed[1].expand(len(sigma), 3, 3))
+        basis = Basis(fixed[0].expand(sigma.shape[0], 3, 3), fixed[1].expand(sigma.shape[0], 3, 3))
         if color == "auto" and tiles is not None:
             own = components.colour_basis(components.detail_covariance(tiles), sigma / unit)
             basis = _unless_even(sigma, _as_luminance(own), basis)

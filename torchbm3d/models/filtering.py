@@ -81,7 +81,7 @@ def _normalised(
         None if pilot is None else channels.forward((pilot - offset).mul_(scale)),
         _for_steps(noise, local, channels, floor),
     )
-    return (channels.inverse(y, len(x)) / scale).add_(offset)
+    return (channels.inverse(y, x.shape[0]) / scale).add_(offset)
 
 
 def _for_steps(noise: Noise, local: Tensor | None, channels: Channels, floor: Tensor) -> StepNoise:

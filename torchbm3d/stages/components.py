@@ -104,8 +104,9 @@ def signal_subspace(
     # Noise reaches this variance (Marchenko and Pastur); masked and constant areas have none.
     share = varying(tiles, valid).any(1).flatten(1).cpu().double().mean(1, keepdim=True)
     edge = (share.sqrt() + (sigma.shape[1] / pixels) ** 0.5) ** 2
-    rank = (variances > 1.03 * edge).sum(1).clamp_min(min(ALWAYS_KEPT, sigma.shape[1])).tolist()
-    return Subspace(Basis(axes.mT / sigma[:, None], axes * sigma[..., None]), mean * unit, rank)
+    rank = (variances > 1.03 * edge).sum(1).clamp_min(min(ALWAYS_KEPT, sigma.shape[1]))
+    basis = Basis(axes.mT / sigma[:, None], axes * sigma[..., None])
+    return Subspace(basis, mean * unit, [int(n) for n in rank])
 
 
 def outlying(rest: Tensor, sigma: Tensor, local: Tensor | None) -> Tensor:

@@ -1,6 +1,7 @@
 """Constants and matrix products that keep their precision whatever the caller has set."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +28,8 @@ def table(make: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
 
     @constant_when_compiled
     def fetch(dtype: torch.dtype, device: torch.device, *settings: Any) -> tuple[Tensor]:
-        return (cached(dtype, device, *settings),)  # bare tensors would all get one name in a graph
+        sizes = [int(s) if isinstance(s, Tensor) else s for s in settings]  # as jit.trace gives
+        return (cached(dtype, device, *sizes),)  # bare tensors would all get one name in a graph
 
     def get(like: Tensor, *settings: Any) -> Tensor:
         if not is_fake(like):
@@ -49,6 +51,8 @@ def unpack(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
 
 
 _unpacked = table(unpack)
+# Kept for as long as their Constant, since a captured CUDA graph reads them; never sent with it.
+_COPIES: "weakref.WeakKeyDictionary[Constant, dict[Any, Tensor]]" = weakref.WeakKeyDictionary()
 
 
 class Constant(nn.Module):
@@ -59,10 +63,6 @@ class Constant(nn.Module):
         self.complex, self.shape = bool(np.iscomplexobj(array)), array.shape
         dtype = "<c16" if self.complex else "<f8"
         self.packed = (array.astype(dtype).tobytes(), dtype, self.shape)
-        self.copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "copies": {}}
 
     @property
     def array(self) -> np.ndarray:
@@ -73,10 +73,10 @@ class Constant(nn.Module):
         """The table on the device of ``x``, in its precision."""
         if torch.compiler.is_compiling() or is_fake(x):
             return _unpacked(x, *self.packed)
-        # Not in a shared cache, which could drop a table that a captured CUDA graph still reads.
-        if (x.dtype, x.device) not in self.copies:
-            self.copies[x.dtype, x.device] = _placed(self.array, x.dtype, x.device)
-        return self.copies[x.dtype, x.device]
+        copies, key = _COPIES.setdefault(self, {}), (x.dtype, x.device)
+        if key not in copies:
+            copies[key] = _placed(self.array, *key)
+        return copies[key]
 
 
 def positive(x: Tensor) -> Tensor:

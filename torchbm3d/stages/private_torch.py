@@ -52,20 +52,25 @@ def has_tangents() -> bool:
     return torch.autograd.forward_ad._current_level >= 0
 
 
-def is_hooked(module: nn.Module) -> bool:
-    """Whether a hook would see a call of this module."""
+def has_forward_hooks(module: nn.Module) -> bool:
     own = len(module._forward_hooks) + len(module._forward_pre_hooks)
-    own += len(module._backward_hooks) + len(module._backward_pre_hooks)
     return own + len(modules._global_forward_hooks) + len(modules._global_forward_pre_hooks) > 0
 
 
-def between_hooks(module: nn.Module, forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """``forward`` in place of the module's own, with the module's hooks around it."""
+def has_backward_hooks(module: nn.Module) -> bool:
+    return len(module._backward_hooks) + len(module._backward_pre_hooks) > 0
 
-    def bound(hooks: dict[int, Any]) -> dict[int, Any]:
-        return {key: lambda _, *rest, f=hook: f(module, *rest) for key, hook in hooks.items()}
 
-    twin = object.__new__(type(module))
-    own = {name: bound(module.__dict__[name]) for name in ("_forward_hooks", "_forward_pre_hooks")}
-    twin.__dict__.update({**module.__dict__, **own, "forward": forward})
-    return twin
+def between_hooks(module: nn.Module, forward: Callable[..., Tensor], *args: Any) -> Tensor:
+    """``forward(*args)`` in place of a call of the module, with its forward hooks around it."""
+    before = [*modules._global_forward_pre_hooks.items(), *module._forward_pre_hooks.items()]
+    for key, hook in before:
+        named = key in module._forward_pre_hooks_with_kwargs
+        args = (hook(module, args, {}) or [args])[0] if named else hook(module, args) or args
+    y = forward(*args)
+    for key, hook in [*modules._global_forward_hooks.items(), *module._forward_hooks.items()]:
+        named = key in module._forward_hooks_with_kwargs
+        named = named or key in modules._global_forward_hooks_with_kwargs
+        changed = hook(module, args, {}, y) if named else hook(module, args, y)
+        y = y if changed is None else changed
+    return y

@@ -40,7 +40,7 @@ def tile_pixels(shape: Sequence[int], device: torch.device | str = "cpu") -> lis
     for n, t, count in zip(shape, size, counts, strict=True):
         i = torch.arange(count, device=device)
         # Blocks that all lay on JPEG's grid would not see the noise that other patches do.
-        start = i * (n - t) // max(count - 1, 1) + i * 3 % BLOCK * (t == TILE)
+        start = i * (n - t) // max(count - 1, 1) + i * 3 % BLOCK * int(t == TILE)
         start = start.clamp_max(n - t)[:, None]
         coordinates.append((start + torch.arange(t, device=device)).ravel())
     return coordinates
