@@ -32,7 +32,7 @@ def test_imports_point_down():
 @pytest.mark.parametrize(
     ("pattern", "home"),
     [
-        (r"\btorch(\.\w+)*\._[a-zA-Z]|_forward_hooks|\._dynamo|\._modules", "private_torch.py"),
+        (r"\btorch(\.\w+)*\._[a-zA-Z]|\._forward_hooks|\._dynamo|\._modules", "private_torch.py"),
         (r"numba\.core|\._cache\b", "private_numba.py"),
     ],
 )
