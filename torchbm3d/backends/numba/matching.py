@@ -91,7 +91,7 @@ class TileMatcher:
             guide = space.take("guide", dtype, *shape)
             guide.fill(np.inf)  # which no candidate outside the image survives
             guide[at] = image
-            scratch = Scratch(*(space.take(*buffer) for buffer in sizes))
+            scratch = Scratch(*space.take_all(sizes))
             scratch.penalty[:] = self.penalty[sample]
             limits = self.cutoff[sample], self.flat[sample]
             kernel(guide, padded, grid, *limits, scratch, position, size)

@@ -1,10 +1,8 @@
 """Scratch memory that one tile after another reuses."""
 
-import contextlib
 import math
 from collections import deque
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,6 +17,19 @@ class Workspace:
     def __init__(self) -> None:
         self.buffers: dict[str, np.ndarray] = {}
         self.arrays: dict[str, np.ndarray] = {}
+        self.wanted: list[Any] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _IDLE.append(self)
+
+    def take_all(self, wanted: list[Any]) -> list[np.ndarray]:
+        """:meth:`take` for each entry. Most tiles pass the same list as the one before."""
+        if wanted is not self.wanted:
+            self.taken, self.wanted = [self.take(*each) for each in wanted], wanted
+        return self.taken
 
     def take(self, name: str, dtype: np.dtype, *shape: int) -> np.ndarray:
         """An array with arbitrary contents, valid until this name is taken again."""
@@ -36,8 +47,8 @@ class Workspace:
         parts: list[np.ndarray] = []
         for i, image in enumerate(images):
             if image is not None:
-                copy = self.take(f"image {i}", image.dtype, *image[at].shape)
-                copy[...] = image[at]
+                copy = self.take(f"image {i}", image.dtype, *(part := image[at]).shape)
+                copy[...] = part
             parts.append(parts[0] if image is None else copy)
         return parts
 
@@ -45,12 +56,9 @@ class Workspace:
 _IDLE: deque[Workspace] = deque(maxlen=64)
 
 
-@contextlib.contextmanager
-def workspace() -> Iterator[Workspace]:
-    """One that no other thread is using."""
+def workspace() -> Workspace:
+    """One that no other thread is using, until its ``with`` block ends."""
     try:
-        space = _IDLE.pop()
+        return _IDLE.pop()
     except IndexError:
-        space = Workspace()
-    yield space
-    _IDLE.append(space)
+        return Workspace()
