@@ -38,6 +38,10 @@ class Tile(NamedTuple):
     grid: Grid  # where they lie in that area
     references: tuple[range, ...] = ()  # which they are, of the grid that was cut up
 
+    def pixels(self) -> tuple[slice, ...]:
+        """Its part of (B, C, *spatial)."""
+        return self.samples, slice(None), *self.area
+
 
 class Division(NamedTuple):
     """The most references along each axis and the most samples in a tile, and tiles at a time."""

@@ -98,7 +98,7 @@ def accumulate(matcher: Matcher, filter: Filter, step: Step, noisy: Tensor, call
         else:
             sums = sums or [_zeros(noisy.shape, part) for part in parts]
             for total, part in zip(sums, parts, strict=True):
-                view = total[(tile.samples, slice(None), *tile.area)]
+                view = total[tile.pixels()]
                 view += part
         if call.advance is not None:
             call.advance(1 / (len(tiles) * len(step.shifts)))

@@ -17,7 +17,7 @@ from .interface import Division, Tile, at_most
 
 def part(inputs: Inputs, tile: Tile) -> Inputs:
     """What a tile needs of the inputs."""
-    pixels, images = (tile.samples, slice(None), *tile.area), ("noisy", "pilot", "guide", "local")
+    pixels, images = tile.pixels(), ("noisy", "pilot", "guide", "local")
     fields = zip(Inputs._fields, inputs, strict=True)
     cut = [x if x is None else x[pixels if name in images else tile.samples] for name, x in fields]
     return Inputs(*cut)  # type: ignore[arg-type]

@@ -54,7 +54,9 @@ def build(name: str, noise: Corruption, device: torch.device | str = "cpu") -> M
     }
     blind = noise.kind == "real"
     if name in filters and blind:
-        return lambda x: build(name, Corruption("gaussian", 255 * _mean_sigma(x)))(x)
+        return lambda x: build(
+            name, Corruption("gaussian", 255 * float(estimate_noise(x).sigma.mean()))
+        )(x)
     if name in filters:
         return filters[name]
     model: torch.nn.Module
@@ -66,10 +68,6 @@ def build(name: str, noise: Corruption, device: torch.device | str = "cpu") -> M
         options: Any = {"profile": profile, "sigma_units": "data", "data_range": 1}
         model = METHODS[kind](None if blind else sigma, wiener=variant != "step1", **options)
     return on_device(model, device)
-
-
-def _mean_sigma(x: Tensor) -> float:
-    return float(estimate_noise(x).sigma.mean())
 
 
 def on_device(model: torch.nn.Module, device: torch.device | str) -> Method:

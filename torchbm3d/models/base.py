@@ -165,11 +165,11 @@ class Denoiser(nn.Module):
     def _filter(self, x: Tensor, pilot: Tensor | None, known: Known) -> Tensor:
         assert known.settled is not None
         steps = list(self.steps)[: None if self.wiener else 1]
-        rounds = len(x) if known.settled.channels.subspace else 1
-        total = (len(steps) - (pilot is not None)) * rounds
         call = Call(self.backend, None, self.memory_budget, known.origin)
         if not self.progress or known.origin:
             return filtering.denoise(Plan(steps, call), x, pilot, known.settled)
+        rounds = len(x) if known.settled.channels.subspace else 1
+        total = (len(steps) - (pilot is not None)) * rounds
         with tqdm(total=total, desc=type(self).__name__, bar_format=_BAR) as bar:
             call = call._replace(advance=lambda share: bar.update(min(share, total - bar.n)))
             return filtering.denoise(Plan(steps, call), x, pilot, known.settled)

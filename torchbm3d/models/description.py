@@ -152,9 +152,9 @@ def local_variance(noise: Noise, x: Tensor) -> Tensor | None:
     low, high = (spread(end, x) for end in noise.brightness.unbind(-1))
     light = box_mean((light - low).div_(positive(high - low)), RADIUS)
     # One look-up in a fine table takes fewer passes over the image than interpolating.
-    shares = knot_shares(torch.linspace(0, 1, STEPS + 1, dtype=x.dtype, device=x.device))
+    knots = knot_shares(torch.linspace(0, 1, STEPS + 1, dtype=x.dtype, device=x.device))
     index = light.mul_(STEPS).add_(0.5).clamp_(0, STEPS).long().clamp_(0, STEPS)
-    return (noise.curve[:, :, None] * shares).sum(-1).gather(2, index.flatten(2)).view(x.shape)
+    return (noise.curve[:, :, None] * knots).sum(-1).gather(2, index.flatten(2)).view(x.shape)
 
 
 def joined(parts: list[Noise]) -> Noise:

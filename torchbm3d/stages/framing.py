@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from .geometry import Grid, Index, Matches, Shape, last_axes
+from .geometry import Grid, Matches, Shape, last_axes
 from .matching import FFTMatcher
 
 Sums = tuple[Tensor, Tensor]  # of the weighted estimates, and of their weights
@@ -55,6 +55,6 @@ def quotient(framed: Iterable[Sums], shifts: Sequence[int], shape: Sequence[int]
     """The estimate of ``shape``, from the sums in the frame of each shift."""
     sums: list[Tensor] = []
     for parts, shift in zip(framed, shifts, strict=True):
-        crop: Index = last_axes([slice(shift, shift + n) for n in shape])
+        crop = last_axes([slice(shift, shift + n) for n in shape])
         sums = [sums[i] + part[crop] if sums else part[crop] for i, part in enumerate(parts)]
     return sums[0] / sums[1]

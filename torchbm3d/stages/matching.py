@@ -61,6 +61,11 @@ def prefiltered(guide: Tensor, limit: Tensor, transform: str, patch_size: Shape)
     return matmul(spectra, synthesis).real.movedim(-1, 2).flatten(1, 2)
 
 
+def window_offsets(window: Shape, radius: Shape) -> np.ndarray:
+    """(candidates, axes) from a reference to each of its candidates."""
+    return np.indices(window).reshape(len(window), -1).T - radius
+
+
 class FFTMatcher(Stage):
     """Groups patches by squared distance, computed as a correlation in the Fourier domain.
 
@@ -139,7 +144,7 @@ class FFTMatcher(Stage):
         if penalty is not None and (penalty.shape != self.window or not penalty.min() >= 0):
             raise ValueError(f"penalty must be shaped {self.window} and not negative")
         self.penalty = None if penalty is None else Constant(penalty)
-        self.offsets = Constant(np.indices(self.window).reshape(ndim, -1).T - self.search_radius)
+        self.offsets = Constant(window_offsets(self.window, self.search_radius))
 
     @property
     def needs_8bit(self) -> bool:
@@ -196,8 +201,8 @@ class FFTMatcher(Stage):
         distance = self.distances(guide, sigma, grid)  # (B, *grid, *window)
         if self.prefilter is not None and (not can_branch(guide) or (level > STRONG_NOISE).any()):
             strong = spread(level > STRONG_NOISE, distance)
-            prefiltered = self._prefiltered_distances(guide, sigma, grid)
-            distance = torch.where(strong, prefiltered, distance)
+            thresholded = self._prefiltered_distances(guide, sigma, grid)
+            distance = torch.where(strong, thresholded, distance)
         penalty = self.total_penalty(sigma, penalty)
         if penalty is not None:
             distance = distance + penalty.view(-1, *(1,) * len(shape), *self.window)

@@ -7,7 +7,7 @@ Between them a spectrum is laid out as [cell][part][member][line], where a cell 
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,9 +86,7 @@ class TileFilter:
         self.search = spec.search
         self.images = [x if x is None else x.numpy() for x in operands[:3]]
         self.dtype = dtype = operands.limits.numpy().dtype
-        patch = three(spec.search.patch_size)
-        tapers = [taper(spec.taper, spec.kaiser_beta, n) if n > 1 else [1.0] for n in patch]
-        self.kernel = _kernel(spec, tuple(map(tuple, tapers)), dtype.itemsize)
+        self.kernel, tapers = _kernel(spec, dtype.itemsize)
         c, extra, reach = self.kernel.constants, np.zeros(0, dtype), (0, 0)
 
         limits = operands.limits.numpy() ** (2 if spec.rule == "hard" else 1)
@@ -103,8 +101,7 @@ class TileFilter:
             covariance = self._as_lines(operands.tables["covariance"].numpy())
             extra = np.concatenate([vectors, covariance.ravel()])
             reach = covariance.shape[0] // 2, covariance.shape[1] // 2
-        flat = np.concatenate(tapers).astype(dtype)
-        self.tables = [Tables(own, flat, extra, reach) for own in np.ascontiguousarray(limits)]
+        self.tables = [Tables(own, tapers, extra, reach) for own in np.ascontiguousarray(limits)]
 
     def _as_lines(self, table: np.ndarray) -> np.ndarray:
         """(..., P) to (..., cell, line)."""
@@ -143,7 +140,8 @@ class TileFilter:
 
 
 @functools.cache
-def _kernel(spec: Filtering, tapers: tuple[Any, ...], itemsize: int) -> Kernel:
+def _kernel(spec: Filtering, itemsize: int) -> tuple[Kernel, np.ndarray]:
+    """The kernel, and the tapers that it is to be given."""
     patch, members, cut = three(spec.search.patch_size), spec.search.group_size, spec.search.cut
     patch_transform, group_transform = spec.transforms
     parts = 1 + ("dft" in spec.transforms)
@@ -160,13 +158,14 @@ def _kernel(spec: Filtering, tapers: tuple[Any, ...], itemsize: int) -> Kernel:
         factors = np.kron(m, np.eye(len(x))), np.kron(np.eye(len(m)), x)
         return np.stack([real(factor, False) for factor in factors])
 
+    tapers = [taper(spec.taper, spec.kaiser_beta, n) if n > 1 else np.ones(1) for n in patch]
     analysis = [basis(patch_transform, n)[0] for n in patch]
-    synthesis = [np.vstack(tapers[i]) * basis(patch_transform, n)[1] for i, n in enumerate(patch)]
+    synthesis = [tapers[i][:, None] * basis(patch_transform, n)[1] for i, n in enumerate(patch)]
     first = np.pad(analysis[0], ((0, line - patch[0]), (0, 0)))
     last = np.pad(synthesis[0], ((0, 0), (0, line - patch[0])))
     sizes = [1 << i for i in range(members.bit_length())] if cut else [members]
     along = [[real(m, True) for m in padded(group_transform, sizes, way)] for way in (0, 1)]
-    return Kernel(
+    kernel = Kernel(
         filter_tile,
         patch_a=patch[0],
         patch_m=patch[1],
@@ -206,6 +205,7 @@ def _kernel(spec: Filtering, tapers: tuple[Any, ...], itemsize: int) -> Kernel:
         modulus=np.kron(np.eye(cells), np.ones((parts, parts))),
         **learned.constants(itemsize),
     )
+    return kernel, np.concatenate(tapers).astype(f"f{itemsize}")
 
 
 def filter_tile(

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ...stages.geometry import Grid, Shape
-from ...stages.matching import prefiltered
+from ...stages.matching import prefiltered, window_offsets
 from ..interface import Division, Pair, Tile
 from ..specs import Guide, Search
 from . import selection
@@ -120,7 +120,7 @@ def _plan(
     # An odd number of cache lines apart, the references' rows do not compete for cache sets.
     row = (candidates + c["selection"]["padding"].lanes) // 16 * 16 + 16 | 16
     sweeps = window[0] * window[1] * -(-window[2] // c["lanes"])
-    offsets = _offsets(spec.window, spec.radius)
+    offsets = np.ascontiguousarray(window_offsets(spec.window, spec.radius), INDEX)
     references = three(grid.start, 0), count, window, three(spec.radius, 0), members
     scratch = [
         ("penalty", dtype, candidates),
@@ -134,11 +134,6 @@ def _plan(
     padded = Padded(channels, pitch, (inner[0].start, inner[0].stop), planes, planes.size)
     at = (..., *inner)
     return kernel, (channels, *extent), at, padded, References(*references, offsets, row), scratch
-
-
-@functools.cache
-def _offsets(window: Shape, radius: Shape) -> np.ndarray:
-    return np.ascontiguousarray(np.indices(window).reshape(len(window), -1).T - radius, INDEX)
 
 
 @functools.cache

@@ -107,7 +107,7 @@ class TileFilter:
 
 
 def _cut(x: Tensor, tile: Tile) -> Tensor:
-    return x[(tile.samples, slice(None), *tile.area)].contiguous()
+    return x[tile.pixels()].contiguous()
 
 
 @contextlib.contextmanager
