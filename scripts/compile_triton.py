@@ -1,63 +1,111 @@
-"""Compile the Triton kernels for sm_80 and sm_90, without a GPU, and report their resources."""
+"""Compile the Triton kernels of whole calls for sm_80 and sm_90, without a GPU, and count.
+
+The counts are of instructions that warps issue, in millions, for a 512² image or a 64³ volume.
+"""
 
 import argparse
+import collections
+import importlib
+import math
 import re
 import subprocess
 import tempfile
+from unittest import mock
 
+import sass
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from torchbm3d import BM3D, BM4D
-from torchbm3d.backends import specs
-from torchbm3d.backends.triton import kernels, launch
+import torchbm3d
+
+KINDS = {"Loads": "LDG LDS LDSM", "Barriers": "BAR", "Atomics": "RED REDG ATOM ATOMG ATOMS"}
+PARAMETERS = {80: 0x160, 90: 0x210}  # where they start in the constant bank
 
 
-def resources(kernel, constants: dict, architecture: int) -> tuple[int, int, int]:
-    """Registers, bytes of stack that spills take, and bytes of shared memory."""
-    options = {name: constants.pop(name) for name in list(constants) if name.islower()}
-    signature = {}
-    for name, kind in kernel.fn.__annotations__.items():
-        pointer = "*i32" if name in ("position", "size") else "*fp32"
-        signature[name] = "constexpr" if name in constants else "i32" if kind is int else pointer
-    del signature["return"]
+def launches(name: str, uneven: bool, backward: bool) -> list[tuple]:
+    """The kernel, the number of programs and the arguments of each launch in a call."""
+    importlib.import_module("torchbm3d.backends.triton")
+    model, found = getattr(torchbm3d, name)(backend="triton", check_finite=False), []
+    x = torch.rand((512, 512) if model.ndim == 2 else (64, 64, 64), requires_grad=backward)
+    sigma = 0.1
+    if uneven:  # as in a blind call
+        lags = torch.ones(1, 1, *(1,) * model.ndim)
+        sigma = torchbm3d.Noise(torch.full((1, 1), 0.1), lags=lags, places=x.detach()[None, None])
+
+    def record(kernel, *arguments, grid, warmup, **constants):
+        found.append((kernel, math.prod(grid), arguments, constants))
+
+    with mock.patch.object(triton.JITFunction, "run", record), triton.knobs.runtime.scope():
+        triton.knobs.runtime.interpret = True  # which lets tensors on the CPU through
+        y = model(x, sigma)
+        if backward:
+            y.sum().backward()
+    return found
+
+
+def measure(kernel, arguments: tuple, constants: dict, architecture: int) -> tuple[list, dict]:
+    """Registers, bytes of spills and of shared memory; and the opcodes that one program issues."""
+    options = {name: value for name, value in constants.items() if name.islower()}
+    constants = {name: value for name, value in constants.items() if name.isupper()}
+    signature, words, at = (
+        dict.fromkeys(kernel.arg_names, "constexpr"),
+        {},
+        PARAMETERS[architecture],
+    )
+    for name, value in zip(kernel.arg_names, arguments, strict=False):
+        if isinstance(value, int):
+            signature[name], words[at], at = "i32", value, at + 4
+        else:
+            signature[name], at = "*fp32" if value.is_floating_point() else "*i32", at + at % 8 + 8
     source = ASTSource(kernel, signature, constants)
     compiled = triton.compile(source, target=GPUTarget("cuda", architecture, 32), options=options)
     with tempfile.NamedTemporaryFile() as cubin:
         cubin.write(compiled.asm["cubin"])
         cubin.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", cubin.name]
-        usage = subprocess.check_output(command, text=True)
-    registers, stack = re.search(r"REG:(\d+) STACK:(\d+)", usage).groups()
-    return int(registers), int(stack), compiled.metadata.shared
+        tools = triton.knobs.nvidia
+        usage = subprocess.check_output([tools.cuobjdump.path, "-res-usage", cubin.name], text=True)
+        listing = subprocess.run(
+            [tools.nvdisasm.path, "-c", cubin.name], capture_output=True, text=True, check=True
+        ).stdout
+    resources = [
+        *map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups()),
+        compiled.metadata.shared,
+    ]
+    issued = sass.executed(listing, words)
+    return resources, {opcode: n * compiled.metadata.num_warps for opcode, n in issued.items()}
+
+
+def row(*cells: object) -> None:
+    print(
+        "", *(f"{c:.2f}" if isinstance(c, float) else c for c in cells), "", sep=" | ", flush=True
+    )
 
 
 def main() -> None:
+    models = ["BM3D", "GaussianThresholdBM3D", "BM4D"]
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=models, default=models)
     parser.add_argument("--blind", action="store_true", help="the kernels of calls without a sigma")
-    uneven = parser.parse_args().blind
-    print("| Model | Step | Kernel | Target | Registers | Spilled bytes | Shared bytes |")
-    print("|---" * 7 + "|")
-    for model in (BM3D(), BM4D()):
-        for number, step in enumerate(model.steps, 1):
-            spec = specs.filtering_of(step, specs.search_of(step.matcher))
-            for name, kernel, constants in (
-                ("match", kernels.match_kernel, launch.match_constants(spec.search, uneven)),
-                ("filter", kernels.filter_kernel, launch.filter_constants(spec, uneven)),
-            ):
-                for architecture in (80, 90):
-                    figures = resources(kernel, dict(constants), architecture)
-                    print(
-                        "",
-                        type(model).__name__,
-                        number,
-                        name,
-                        f"sm_{architecture}",
-                        *figures,
-                        "",
-                        sep=" | ",
-                    )
+    parser.add_argument("--backward", action="store_true", help="those of the gradient too")
+    args = parser.parse_args()
+    row("Model", "Kernel", "Target", "Registers", "Spilled", "Shared", "Instructions", *KINDS)
+    print("|---" * 10 + "|")
+    for name in args.only:
+        for architecture in PARAMETERS:
+            total = collections.Counter()
+            for kernel, programs, arguments, constants in launches(name, args.blind, args.backward):
+                resources, issued = measure(kernel, arguments, constants, architecture)
+                counts = {"": sum(issued.values())}
+                counts |= {
+                    k: sum(issued.get(op, 0) for op in ops.split()) for k, ops in KINDS.items()
+                }
+                counts = {kind: n * programs / 1e6 for kind, n in counts.items()}
+                total.update(counts)
+                label = kernel.__name__.removesuffix("_kernel")
+                row(name, label, f"sm_{architecture}", *resources, *counts.values())
+            row(name, "all", f"sm_{architecture}", "", "", "", *total.values())
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from support import PROFILES, ROOT, assert_alike, noisy, photo
 from torch import nn
 
 from torchbm3d import BM3D
-from torchbm3d.backends import Call, choice, portable, run, specs
+from torchbm3d.backends import Call, choice, portable, run, specs, triton
 from torchbm3d.backends.numba import compiler
 from torchbm3d.backends.triton import launch
 from torchbm3d.models import HardStep, Profile, WienerStep
@@ -65,8 +65,10 @@ def test_a_replaced_stage_runs():
 
 def test_a_named_backend_says_why_it_does_not_fit():
     z = torch.rand(20, 20, device=GPU)
-    with pytest.raises(ValueError, match="no gradient"):
-        BM3D(0.1, backend="numba")(z.cpu().clone().requires_grad_())
+    with pytest.raises(ValueError, match="learned kernel has no gradient"):
+        BM3D(0.1, profile="best", backend="numba")(z.cpu().clone().requires_grad_())
+    with pytest.raises(ValueError, match="no gradient under"):
+        torch.func.grad(lambda x: BM3D(0.1, backend="numba")(x).sum())(z.cpu())
     with pytest.raises(ValueError, match="float32"):
         BM3D(0.1, backend="triton")(z.double())
     torch.use_deterministic_algorithms(True)
@@ -77,15 +79,15 @@ def test_a_named_backend_says_why_it_does_not_fit():
         torch.use_deterministic_algorithms(False)
 
 
-def test_a_whole_model_on_triton_even_in_pieces_and_with_nan():
+def test_a_whole_model_on_triton_even_with_nan():
     z = noisy(photo(5, 6)).to(GPU)
-    model = BM3D(0.1, profile=TINY, backend="triton", memory_budget=100, check_finite=False)
+    model = BM3D(0.1, profile=TINY, backend="triton", check_finite=False)
     assert_alike(model(z), BM3D(0.1, profile=TINY, backend="torch")(z), 10)
     assert model(z * torch.nan).isnan().all()
 
 
-def wrong(self, tile, matches):
-    return (torch.ones_like(self.operands.noisy),) * 2
+def wrong(spec, operands, *_):
+    return (torch.ones_like(operands.noisy),) * 2
 
 
 def fail(*_, **__):
@@ -95,7 +97,7 @@ def fail(*_, **__):
 @pytest.mark.parametrize(
     ("owner", "name", "fault", "message"),
     [
-        (launch.TileFilter, "__call__", wrong, "estimates differ"),
+        (triton, "accumulate", wrong, "estimates differ"),
         (type(launch.match_kernel), "__getitem__", fail, "no compiler today"),
     ],
 )
@@ -128,14 +130,17 @@ def test_auto_warns_once_when_numba_cannot_compile(monkeypatch):
         BM3D(0.1, profile=TINY, backend="numba")(z)
 
 
-def test_the_triton_kernels_compile_for_real_gpus_without_spills():
+def test_the_triton_kernels_compile_for_real_gpus_lean_and_without_spills():
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    table = subprocess.check_output(
-        [sys.executable, ROOT / "scripts/compile_triton.py"], env=environment, text=True
-    )
-    rows = [line.split("|") for line in table.splitlines()[2:]]
-    assert len(rows) == 16
-    assert all(int(row[6]) == 0 for row in rows)
+    command = [sys.executable, ROOT / "scripts/compile_triton.py", "--only", "BM3D"]
+    table = subprocess.check_output(command, env=environment, text=True)
+    rows = [[cell.strip() for cell in line.split("|")[2:]] for line in table.splitlines()[2:]]
+    assert [row[3] for row in rows if row[0] != "all"] == ["0"] * 16
+    # Millions of instructions and of atomics: half of those of commit 0817338.
+    totals = [(float(row[5]), float(row[8])) for row in rows if row[0] == "all"]
+    assert [(100 < count < 1086, 1.8 < atomics < 1.965) for count, atomics in totals] == [
+        (1, 1)
+    ] * 2
 
 
 @pytest.mark.parametrize("error", [ImportError, AttributeError])

@@ -8,7 +8,8 @@ import pytest
 from numba.core import caching
 from numba.core.dispatcher import Dispatcher
 
-from torchbm3d.backends.numba import butterflies, compiler, learned, private_numba
+from torchbm3d.backends import butterflies
+from torchbm3d.backends.numba import compiler, learned, private_numba
 from torchbm3d.stages.bases import basis
 
 
@@ -81,11 +82,11 @@ def test_one_of_several_threads_compiles(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "most"), [("haar", 64), ("hadamard", 96), ("dct", 140), ("bior1.5", 140)]
 )
-@pytest.mark.parametrize("way", [0, 1])
-def test_butterflies_equal_their_matrix_in_few_operations(name, most, way):
-    matrix = basis(name, 16)[way]
+@pytest.mark.parametrize(("way", "taper"), [(0, 0), (1, 0), (1, 2.5)])
+def test_butterflies_equal_their_matrix_in_few_operations(name, most, way, taper):
+    matrix = basis(name, 16)[way] * np.kaiser(16, taper)[:, None]
     program, values = butterflies.factorise(matrix), list(np.eye(16))
     for line in program:
         values.append(sum(weight * values[index] for weight, index in line))
     np.testing.assert_allclose(values[-16:], matrix, atol=1e-10)
-    assert butterflies._operations(program) <= most
+    assert butterflies._operations(program) <= most + 16 * bool(taper)

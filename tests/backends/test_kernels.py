@@ -4,7 +4,7 @@ import pytest
 import torch
 from support import PROFILES, noisy, photo, skip_overflow_checks
 
-from torchbm3d import BM3D, BM4D
+from torchbm3d import BM3D, BM4D, GaussianThresholdBM3D
 from torchbm3d.backends import Call, compiled, numba, specs, triton
 from torchbm3d.models import HardStep, Profile, WienerStep
 from torchbm3d.stages import AngularMatcher
@@ -35,15 +35,16 @@ def compare(
         penalty = None if isinstance(layout, AngularMatcher) else penalty
         inputs = inputs._replace(spectrum=spectrum, local=local, penalty=penalty)
     grid = layout.full_grid(shape)
-    matches = compiled.match(kernels, spec.search, layout, inputs, grid)
+    matches = compiled.groups(kernels, spec.search, layout, inputs, grid)
     expected = inputs.match(layout, grid)
     assert (matches.position == expected.position).all(-1).float().mean() > 0.99
     if expected.size is not None:
         assert (matches.size == expected.size).float().mean() > 0.99
 
+    ours = kernels.accumulate(spec, specs.operands_of(step, spec, inputs), matches, grid, Call())
+    matches = matches if spec.search.cut else matches._replace(size=None)
     matches = matches.around(grid.shape, [range(n) for n in grid.shape], step.context)
     expected = step.filter(inputs, matches, grid.shape)
-    ours = compiled.accumulate(kernels, spec, step, inputs, Call())
     assert (torch.div(*ours) - torch.div(*expected)).abs().mean() < 2e-3
     assert (ours[1] / expected[1] - 1).abs().mean() < 1e-4
 
@@ -118,7 +119,13 @@ def test_shapes_are_checked_before_a_kernel_runs(kernels):
 # Triton's interpreter takes a third of a second for each reference patch, so these are tiny.
 @pytest.mark.parametrize(
     ("kind", "index", "shape"),
-    [(BM3D, 0, (11, 14)), (BM3D, 1, (11, 15)), (BM4D, 0, (7, 7, 7)), (BM4D, 1, (8, 8, 8))],
+    [
+        (BM3D, 0, (11, 14)),
+        (BM3D, 1, (11, 15)),
+        (GaussianThresholdBM3D, 0, (11, 11)),
+        (BM4D, 0, (4, 7, 7)),
+        (BM4D, 1, (8, 8, 8)),
+    ],
 )
 def test_triton_for_the_defaults(kind, index, shape):
     compare(triton, kind().to(GPU).steps[index], shape, sigmas=(20,), device=GPU)

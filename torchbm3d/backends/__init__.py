@@ -2,6 +2,6 @@
 
 from .choice import Backend
 from .interface import Call
-from .running import run
+from .running import convert, run
 
-__all__ = ["Backend", "Call", "run"]
+__all__ = ["Backend", "Call", "convert", "run"]

@@ -3,20 +3,22 @@
 import functools
 import importlib
 import warnings
-from typing import Any, Literal, cast
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 
-from ..stages.framing import Inputs
 from ..stages.private_torch import constant_when_compiled
 from ..stages.tracing import static
-from . import compiled
 from .interface import KernelError, Kernels
-from .specs import Filtering, Search
+from .specs import Adjoint, Filtering, Search
 
 Backend = Literal["auto", "torch", "numba", "triton"]
 
-_WORKS: dict[tuple[str, torch.device, Search | Filtering], bool] = {}
+Spec = Search | Filtering | Adjoint | Literal["conversion"]
+Result = TypeVar("Result")
+
+_WORKS: dict[tuple[str, torch.device, Spec], bool] = {}
 
 
 def _name(backend: str, device: torch.device) -> str:
@@ -30,7 +32,9 @@ def obstacle(spec: Search | Filtering | str, backend: str, x: torch.Tensor) -> s
     if name == "torch" or isinstance(spec, str):
         return spec if isinstance(spec, str) else "it is the torch path"
     parts = (spec, ()) if isinstance(spec, Search) else (spec.search, spec[1:])
-    return _obstacle(name, x.device, x.dtype, *static(parts))
+    return _obstacle(
+        name, x.device, x.dtype, *(static(parts) if torch.compiler.is_compiling() else parts)
+    )
 
 
 @constant_when_compiled
@@ -42,23 +46,37 @@ def _obstacle(name: str, device: torch.device, dtype: torch.dtype, *fields: Any)
     return reason or (kernels.filter_obstacle(Filtering(search, *fields[1])) if fields[1] else None)
 
 
-def attempt(backend: str, spec: Search | Filtering, stage: Any, inputs: Inputs, how: Any) -> Any:
-    """``compiled.match`` or ``compiled.accumulate``. With "auto", None if the kernels fail.
+def on_cpu(backend: str, x: torch.Tensor) -> bool:
+    """Whether the call has the CPU's kernels."""
+    return (
+        x.is_cpu
+        and _name(backend, x.device) == "numba"
+        and not isinstance(_load("numba"), Exception)
+    )
 
-    Triton's kernels have run on no GPU of ours, so "auto" checks each before it trusts it.
+
+def attempt(
+    backend: str,
+    spec: Spec,
+    device: torch.device,
+    work: Callable[[Any], Result],
+    check: Callable[[Kernels], None] | None = None,
+) -> Result | None:
+    """``work(kernels)``. With "auto", None if the kernels for this ``spec`` fail, now or before.
+
+    Triton's kernels have run on no GPU of ours, so "auto" calls ``check`` before it trusts them.
     """
-    work: Any = compiled.match if isinstance(spec, Search) else compiled.accumulate
-    device, name = inputs.guide.device, _name(backend, inputs.guide.device)
+    name = _name(backend, device)
     kernels, key = _load(name), (name, device, spec)
     assert not isinstance(kernels, Exception)
     if backend != "auto":
-        return work(kernels, spec, stage, inputs, how)
+        return work(kernels)
     try:
-        if name == "triton" and key not in _WORKS:
+        if name == "triton" and key not in _WORKS and check is not None:
             if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
                 return None  # the check waits for the device, which a capture forbids
-            compiled.check(kernels, spec, stage, device)
-        return work(kernels, spec, stage, inputs, how) if _WORKS.setdefault(key, True) else None
+            check(kernels)
+        return work(kernels) if _WORKS.setdefault(key, True) else None
     except KernelError as error:
         warned = any(other[:2] == key[:2] and not works for other, works in _WORKS.copy().items())
         _WORKS[key] = False

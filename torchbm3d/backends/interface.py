@@ -1,7 +1,4 @@
-"""What the tiler asks of torch, Numba and Triton: a matcher and a filter that take one tile.
-
-Both may answer in NumPy arrays, on which the small operations of a tile cost much less.
-"""
+"""What is asked of a backend: by the tiler, one tile; of compiled kernels, a whole image."""
 
 import contextlib
 import math
@@ -9,11 +6,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import torch
+from torch import Tensor
 
-from ..stages.geometry import Grid, Shape
+from ..stages.components import Conversion
+from ..stages.framing import Frame, Sums
+from ..stages.geometry import Grid, Matches, Shape
 from .specs import Filtering, Guide, Operands, Search
 
-Pair = tuple[Any, Any]  # of tensors or arrays
+Pair = tuple[Any, Any]  # of tensors, or of arrays, on which small operations cost less
 
 
 class Call(NamedTuple):
@@ -67,13 +67,23 @@ class Divides(Protocol):
 
 
 class Matcher(Divides, Protocol):
-    def __call__(self, tile: Tile) -> Pair:
+    def __call__(self, tile: Tile) -> Matches:
         """The tile's :class:`Matches`, with positions in its area."""
 
 
 class Filter(Divides, Protocol):
-    def __call__(self, tile: Tile, matches: Any) -> Pair:
+    def __call__(self, tile: Tile, matches: Matches) -> Pair:
         """The numerator and the denominator over the tile's area."""
+
+
+class Gradients(NamedTuple):
+    """Those of the :class:`Operands` of the same names. One that a step lacks holds anything."""
+
+    noisy: Tensor
+    pilot: Tensor
+    local: Tensor
+    limits: Tensor
+    widths: Tensor
 
 
 class Kernels(Protocol):
@@ -85,9 +95,30 @@ class Kernels(Protocol):
     def filter_obstacle(self, spec: Filtering) -> str | None:
         """Why it has no such filter, if it has none."""
 
-    def matcher(self, spec: Search, guide: Guide) -> Matcher: ...
+    def match(self, spec: Search, guide: Guide, grid: Grid) -> Matches:
+        """The groups of these references, with positions as int32."""
 
-    def filter(self, spec: Filtering, operands: Operands, call: Call) -> Filter: ...
+    def accumulate(
+        self, spec: Filtering, operands: Operands, matches: Matches, grid: Grid, call: Call
+    ) -> Sums:
+        """The numerator and the denominator."""
+
+    def adjoint(
+        self, spec: Filtering, operands: Operands, matches: Matches, grid: Grid, gradients: Sums
+    ) -> Gradients:
+        """From the gradients of the numerator, and of a weight at its member's first pixel."""
+
+
+class CpuKernels(Kernels, Protocol):
+    """On a CPU, torch's passes over whole images would take too large a share of the time."""
+
+    def estimate(
+        self, spec: Filtering, guide: Guide, operands: Operands, frame: Frame, call: Call
+    ) -> Tensor | None:
+        """The whole step, from images not yet in their frame; None if this one needs them so."""
+
+    def convert(self, x: Tensor, conversion: Conversion) -> Tensor:
+        """For up to three channels."""
 
 
 class KernelError(RuntimeError):

@@ -44,16 +44,15 @@ def _as_text(node: tuple[str, Any]) -> str:
     return json.dumps(node, default=lambda x: x.hex() if isinstance(x, bytes) else x.item())
 
 
-@functools.lru_cache(32)
-def rebuild(text: str, *tensors: Tensor) -> Any:
+def build(text: str, *tensors: Tensor) -> Any:
     """The stage that :func:`describe` was given. It holds these very tensors."""
 
-    def build(kind: str, content: Any) -> Any:
+    def part(kind: str, content: Any) -> Any:
         if kind in ("value", "tensor"):
             return content if kind == "value" else tensors[content]
         if kind == "array":
             return unpack(bytes.fromhex(content[0]), *content[1:])
-        fields = {name: build(*rest) for name, *rest in content}
+        fields = {name: part(*rest) for name, *rest in content}
         stage = _KINDS[kind](**{name: fields[name] for name in _KINDS[kind].settings})
         for name in stage.weight_names:
             delattr(stage, name)  # which lets a plain tensor stand for the parameter
@@ -61,4 +60,7 @@ def rebuild(text: str, *tensors: Tensor) -> Any:
         return stage
 
     with outside_modes():
-        return build(*json.loads(text))
+        return part(*json.loads(text))
+
+
+rebuild = functools.lru_cache(32)(build)

@@ -11,15 +11,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..stages import FFTMatcher
-from ..stages.framing import Inputs, StepNoise, Sums, quotient
+from ..stages import FFTMatcher, components
+from ..stages.components import Conversion
+from ..stages.framing import Inputs, StepNoise, Sums, frame_for, quotient
 from ..stages.geometry import Grid, Matches, Shape
 from ..stages.private_torch import between_hooks, has_backward_hooks, has_tangents, is_fake
 from ..stages.step import Step
-from ..stages.tracing import is_traced, needs_gradient, opaque
-from . import choice, portable, specs, tiling
+from ..stages.tracing import can_branch, is_traced, needs_gradient, opaque
+from . import checks, choice, compiled, gradient, portable, specs, tiling
 from .interface import Call, Division, Matcher, Tile
 from .torch import StageFilter, StageMatcher, part
+
+
+def convert(x: Tensor, conversion: Conversion, backend: str) -> Tensor:
+    """What :func:`~torchbm3d.stages.components.convert` returns."""
+    matrix, y = conversion.matrix, None
+    fits = matrix is None or (x.shape[1] <= 3 and matrix.shape[1] == x.shape[1])
+    plain = can_branch(x) and not needs_gradient([x, *conversion[:3]]) and not has_tangents()
+    if plain and fits and choice.on_cpu(backend, x):
+        y = choice.attempt(backend, "conversion", x.device, lambda k: k.convert(x, conversion))
+    return components.convert(x, conversion) if y is None else y
 
 
 def run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call: Call) -> Tensor:
@@ -42,8 +53,12 @@ def _run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call
         backend = "torch"  # the stages are what such tensors are used to check
     search = specs.search_of(step.matcher)
     spec = search if isinstance(search, str) else specs.filtering_of(step, search)
-    if needs_gradient([noisy, pilot, *noise, *step.held_tensors()]) or has_tangents():
-        spec = "its kernels have no gradient, and one is required"
+    held = [] if isinstance(spec, str) else specs.settings_of(step)
+    recorded = needs_gradient([noisy, pilot, *noise, *held])
+    if has_tangents() or (recorded and is_traced(noisy)):
+        spec = "its kernels have no gradient under tracing, torch.func or forward mode"
+    elif recorded and not isinstance(spec, str) and spec.rule not in ("hard", "wiener"):
+        spec = f"its {spec.rule} kernel has no gradient, and one is required"
     reason = choice.obstacle(spec, backend, noisy)
     if reason and backend not in ("auto", "torch"):
         raise ValueError(f"backend {backend!r} does not fit this call: {reason}; use 'auto'")
@@ -51,18 +66,41 @@ def _run(step: Step, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, call
         text, tensors = portable.describe(step)
         return _step_operator(noisy, pilot, *noise, text, tensors, backend, matched, budget)
 
+    prepared, usable = step.prepare(noisy, noise, pilot, matched), None if reason else spec
+    shifts, shape = step.shifts, tuple(noisy.shape[2:])
+    if (advance := call.advance) is not None:
+        call = call._replace(advance=lambda share: advance(share / len(shifts)))
+
+    def on_kernels(work: Any, *arguments: Any) -> Any:
+        if not isinstance(usable, specs.Filtering):
+            return None
+        return choice.attempt(
+            backend,
+            usable,
+            noisy.device,
+            lambda kernels: work(kernels, usable, step, *arguments, call),
+            lambda kernels: checks.check(kernels, usable, step, noisy.device),
+        )
+
     def sums(shift: int) -> Sums:
-        inputs = step.prepare(noisy, noise, pilot, matched, shift)
-        usable = None if reason or isinstance(spec, str) else spec
-        if usable and (found := choice.attempt(backend, usable, step, inputs, call)):
+        frame = frame_for(layout := step.layout, shape, shift)
+        inputs, grid = step.framed(prepared, frame), frame.grid
+        if found := on_kernels(gradient.accumulate if recorded else compiled.accumulate, inputs):
             return found[0], found[1]
-        matcher: Matcher = StageMatcher(step.matcher, step.layout, inputs, budget)
+        matcher: Matcher = StageMatcher(step.matcher, layout, inputs, budget)
         if not choice.obstacle(search, backend, noisy):
             matcher = _KernelMatcher(step.matcher, inputs, budget)
+        if step.context:  # tiles that share references are spared matching them again
+            matches = tiling.match(matcher, layout, tiling.whole(inputs.noisy, grid))
+            matcher = tiling.Given(matches, grid.shape, step.context)
         filter = StageFilter(step, inputs, budget)
-        return tiling.accumulate(matcher, filter, step, inputs.noisy, call)
+        return tiling.accumulate(matcher, filter, layout, inputs.noisy, grid, call)
 
-    return quotient((sums(shift) for shift in step.shifts), step.shifts, noisy.shape[2:])
+    if usable and len(shifts) == 1 and not recorded and choice.on_cpu(backend, noisy):
+        y: Tensor | None = on_kernels(compiled.estimate, prepared)
+        if y is not None:
+            return y
+    return quotient((sums(shift) for shift in shifts), shifts, shape)
 
 
 class _KernelMatcher:
@@ -87,7 +125,13 @@ class _KernelMatcher:
 def _match(matcher: FFTMatcher, inputs: Inputs, grid: Grid, budget: int) -> Matches:
     spec, guide, found = specs.search_of(matcher), inputs.guide, None
     if not isinstance(spec, str) and not choice.obstacle(spec, "auto", guide):
-        found = choice.attempt("auto", spec, matcher, inputs, grid)
+        found = choice.attempt(
+            "auto",
+            spec,
+            guide.device,
+            lambda kernels: compiled.match(kernels, spec, matcher, inputs, grid),
+            lambda kernels: checks.check(kernels, spec, matcher, guide.device),
+        )
     stages = StageMatcher(matcher, matcher, inputs, budget)
     return found or tiling.match(stages, matcher, tiling.whole(guide, grid))
 

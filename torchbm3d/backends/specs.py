@@ -3,6 +3,7 @@
 The stages work out every threshold and table here, so no kernel has a second definition of one.
 """
 
+import math
 from collections.abc import Collection
 from typing import Any, Literal, NamedTuple
 
@@ -13,7 +14,7 @@ from .. import stages
 from ..stages.aggregation import Taper, Weighting
 from ..stages.correlation import CoefficientVariance
 from ..stages.framing import Inputs
-from ..stages.geometry import Grid, Shape
+from ..stages.geometry import Shape
 from ..stages.matching import STRONG_NOISE
 from ..stages.private_torch import has_forward_hooks
 from ..stages.stack import StackStep, StackWavelet
@@ -36,7 +37,7 @@ class Search(NamedTuple):
 
     patch_size: Shape
     step: Shape
-    radius: Shape
+    search_radius: Shape
     window: Shape
     group_size: int
     angular: bool
@@ -59,6 +60,13 @@ class Filtering(NamedTuple):
     context: int
 
 
+class Adjoint(NamedTuple):
+    """The derivative of a step."""
+
+    step: Filtering
+    surrogate: bool
+
+
 class Guide(NamedTuple):
     """The tensors of a :class:`Search`. Each but the first is None where it does not apply."""
 
@@ -66,7 +74,9 @@ class Guide(NamedTuple):
     penalty: Tensor | None  # (B, *window)
     cutoff: Tensor | None  # (B,)
     flat: Tensor | None  # (B,)
-    prefilter: tuple[Tensor, Tensor] | None  # (B,) whether it is on, and (B, C) its limit
+    prefilter: tuple[Tensor, Tensor] | None = None  # (B,) whether it is on, and (B, C) its limit
+    noisy: Tensor | None = None  # if ``share`` of it has yet to be mixed into the image
+    share: float = 0.0
 
 
 class Operands(NamedTuple):
@@ -77,7 +87,8 @@ class Operands(NamedTuple):
     local: Tensor | None
     sigma: Tensor  # (B, C)
     limits: Tensor  # (B, C, K, P): thresholds, the Wiener filter's noise power, or deviations
-    tables: dict[str, Tensor]  # the stages' constants and weights
+    widths: Tensor | None  # likewise, those of a threshold's surrogate
+    tables: dict[str, Tensor]  # learned weights, or the covariance of exact variances
 
 
 def _obstacle(name: str, stage: nn.Module, kinds: Collection[type]) -> str | None:
@@ -107,18 +118,23 @@ def filtering_of(step: Any, search: Search) -> Filtering | str:
     """The description of a step, or why no kernel can stand in for it."""
     if type(step) not in (Step, StackStep):
         return f"it has no kernel for the step {type(step).__name__}"
-    stacked, transform, shrink = isinstance(step, StackStep), step.transform, step.shrink
+    stacked = isinstance(step, StackStep)
+    transform, shrink, aggregator = step.transform, step.shrink, step.aggregator
     for name, kinds in (STACK if stacked else GROUPS).items():
-        stage = getattr(step, name)
-        if stage is not None and (reason := _obstacle(name, stage, kinds)):
+        if (stage := getattr(step, name)) is None:
+            continue
+        if reason := _obstacle(name, stage, kinds):
             return reason
-        for setting in ("patch_size", "group_size"):
-            if getattr(stage, setting, getattr(search, setting)) != getattr(search, setting):
+        for setting, value in (
+            ("patch_size", search.patch_size),
+            ("group_size", search.group_size),
+        ):
+            if vars(stage).get(setting, value) != value:
                 return f"the {name} and the matcher differ in {setting}"
-    if getattr(shrink, "shrinkage", "hard") != "hard":
+    if vars(shrink).get("shrinkage", "hard") != "hard":
         return f"it has no kernel for {shrink.shrinkage} shrinkage"
-    if step.aggregator.weighting not in (("tv",) if stacked else ("variance", "none")):
-        return f"it has no kernel for the weighting {step.aggregator.weighting!r}"
+    if aggregator.weighting not in (("tv",) if stacked else ("variance", "none")):
+        return f"it has no kernel for the weighting {aggregator.weighting!r}"
     if stacked and (shrink.keep_dc or transform.octaves != len(step.octave_factors)):
         return "its kernel has one threshold for each whole octave"
     rules: Any = {stages.WienerShrink: "wiener", stages.LearnedShrink: "learned"}
@@ -127,9 +143,9 @@ def filtering_of(step: Any, search: Search) -> Filtering | str:
         "stack" if stacked else rules.get(type(shrink), "hard"),
         () if stacked else (transform.patch_transform, transform.group_transform),
         bool(shrink.keep_dc),
-        step.aggregator.window,
-        step.aggregator.kaiser_beta,
-        step.aggregator.weighting,
+        aggregator.window,
+        aggregator.kaiser_beta,
+        aggregator.weighting,
         step.variance is not None,
         step.spins if stacked else 1,
         step.context,
@@ -137,17 +153,17 @@ def filtering_of(step: Any, search: Search) -> Filtering | str:
 
 
 def _require(like: Tensor, **parts: tuple[Tensor | None, Shape]) -> None:
+    kind = like.dtype, like.device
     for name, (part, shape) in parts.items():
-        expected = (tuple(shape), like.dtype, like.device)
-        if part is not None and (found := (tuple(part.shape), part.dtype, part.device)) != expected:
-            raise ValueError(f"expected {name} as {expected}, got {found}")
+        if part is not None and (part.shape, part.dtype, part.device) != (shape, *kind):
+            found = tuple(part.shape), part.dtype, part.device
+            raise ValueError(f"expected {name} as {(tuple(shape), *kind)}, got {found}")
 
 
-def guide_of(matcher: stages.FFTMatcher, inputs: Inputs, grid: Grid) -> Guide:
+def guide_of(matcher: stages.FFTMatcher, inputs: Inputs) -> Guide:
     """For a matcher that :func:`search_of` describes."""
     image, level = inputs.guide.detach(), inputs.level
     sigma = inputs.sigma[:, : image.shape[1]].detach()
-    matcher.check(image, grid)
     if image.dtype not in (torch.float32, torch.float64):
         raise ValueError(f"expected float32 or float64, got {image.dtype}")
     _require(image, sigma=(sigma, image.shape[:2]), level=(level, image.shape[:1]))
@@ -161,30 +177,48 @@ def guide_of(matcher: stages.FFTMatcher, inputs: Inputs, grid: Grid) -> Guide:
     )
 
 
-@torch.no_grad()
+def settings_of(step: Any) -> list[Tensor]:
+    """The tensors in a step that :func:`filtering_of` describes. Its shrinkage holds them all."""
+    shrink = step.shrink
+    values = [getattr(shrink, name) for name in shrink.settings + shrink.weight_names]
+    return [value for value in values if isinstance(value, Tensor)]
+
+
+def limits_of(step: Any, spec: Filtering, inputs: Inputs) -> tuple[Tensor, Tensor | None]:
+    """The limits and the widths of :class:`Operands`, as functions of sigma and the settings."""
+    shrink, size = step.shrink, _table_shape(step, spec, inputs)
+    limits, widths = step.deviation(inputs), None
+    if spec.rule == "wiener":
+        limits = shrink.noise_power(limits)
+    elif spec.rule != "learned":
+        limits, widths = shrink.limit(limits), shrink.width(limits)
+    if spec.rule == "stack":
+        limits = limits * limits.new_tensor(step.octave_factors)[:, None]
+    return limits.expand(size), None if widths is None else widths.expand(size)
+
+
+def _table_shape(step: Any, spec: Filtering, inputs: Inputs) -> Shape:
+    if spec.rule == "stack":
+        return (*inputs.noisy.shape[:2], len(step.octave_factors), 4)
+    return (*inputs.noisy.shape[:2], spec.search.group_size, math.prod(spec.search.patch_size))
+
+
 def operands_of(step: Any, spec: Filtering, inputs: Inputs) -> Operands:
     """For a step that :func:`filtering_of` describes."""
     noisy, shrink, shape = inputs.noisy.detach(), step.shrink, inputs.noisy.shape
-    size = (*shape[:2], spec.search.group_size, *step.aggregator.taper.shape)
-    size = (*shape[:2], len(step.octave_factors), 4) if spec.rule == "stack" else size
     _require(noisy, guide=(inputs.guide, (shape[0], inputs.guide.shape[1], *shape[2:])))
     _require(noisy, pilot=(inputs.pilot, shape), local=(inputs.local, shape))
-    _require(noisy, sigma=(inputs.sigma, shape[:2]), spectrum=(inputs.spectrum, size))
+    _require(noisy, sigma=(inputs.sigma, shape[:2]))
+    _require(noisy, spectrum=(inputs.spectrum, _table_shape(step, spec, inputs)))
     guided = spec.rule in ("wiener", "learned")
     if guided and inputs.pilot is None:
         raise ValueError(f"{type(shrink).__name__} needs a pilot")
 
-    limits, tables = step.deviation(inputs), {}
-    if spec.rule == "learned":
-        tables = {name: getattr(shrink, name).detach() for name in shrink.weight_names}
-    else:
-        limits = shrink.noise_power(limits) if guided else shrink.limit(limits)
-    if spec.rule == "stack":
-        limits = limits * limits.new_tensor(step.octave_factors)[:, None]
-    for stage in (step.transform, step.aggregator, step.variance):
-        for name, constant in () if stage is None else stage.named_children():
-            tables[name] = constant.like(noisy)
-    pilot = inputs.pilot if guided else None
-    pilot, local = (None if x is None else x.detach() for x in (pilot, inputs.local))
-    limits = limits.detach().expand(size)
-    return Operands(noisy, pilot, local, inputs.sigma.detach(), limits, tables)
+    tables = {name: getattr(shrink, name).detach() for name in shrink.weight_names}
+    if spec.correlated:
+        tables["covariance"] = step.variance.covariance.like(noisy)
+    given = inputs.pilot if guided else None, inputs.local, inputs.sigma
+    parts: list[Any] = [
+        x if x is None else x.detach() for x in (*given, *limits_of(step, spec, inputs))
+    ]
+    return Operands._make([noisy, *parts, tables])

@@ -15,7 +15,9 @@ from ..stages.framing import Sums
 from ..stages.geometry import Grid, Matches, Shape
 from ..stages.step import Step
 from .interface import Call, Division, Filter, Matcher, Pair, Tile
+from .specs import Search
 
+Layout = FFTMatcher | Search
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
@@ -32,7 +34,7 @@ def whole(x: Tensor, grid: Grid) -> Tile:
 
 
 def split(
-    tile: Tile, layout: FFTMatcher, division: Division, context: int = 0, origin: Shape = ()
+    tile: Tile, layout: Layout, division: Division, context: int = 0, origin: Shape = ()
 ) -> list[Tile]:
     """Smaller tiles, cut where they would be in a larger array that this starts in at ``origin``.
 
@@ -57,16 +59,16 @@ def split(
     ]
 
 
-def match(matcher: Matcher, layout: FFTMatcher, tile: Tile) -> Matches:
+def match(matcher: Matcher, layout: Layout, tile: Tile) -> Matches:
     """The groups of a tile of any size."""
     count, first, end = tile.grid.shape, tile.samples.start, tile.samples.stop
     division = matcher.divide(count)
     if end - first <= division.samples and all(n <= division.size[i] for i, n in enumerate(count)):
-        return Matches(*map(_tensor, matcher(tile)))
+        return matcher(tile)
     parts, joined = split(tile, layout, division), list[Tensor]()
     for part, found in zip(parts, in_order(matcher, parts, division.threads), strict=True):
         corner = [a.start - b.start for a, b in zip(part.area, tile.area, strict=True)]
-        fields = [f for f in Matches(*map(_tensor, found)).moved(corner) if f is not None]
+        fields = [f for f in found.moved(corner) if f is not None]
         joined = joined or [f.new_empty((end - first, *count, *f.shape[2:])) for f in fields]
         at = [slice(own.start, own.stop) for own in part.references]
         at.insert(0, slice(part.samples.start - first, part.samples.stop - first))
@@ -75,21 +77,34 @@ def match(matcher: Matcher, layout: FFTMatcher, tile: Tile) -> Matches:
     return Matches(*[field.flatten(1, len(count)) for field in joined])
 
 
-def accumulate(matcher: Matcher, filter: Filter, step: Step, noisy: Tensor, call: Call) -> Sums:
+class Given:
+    """A matcher that looks groups up, with those of ``context`` more references on every side."""
+
+    def __init__(self, matches: Matches, count: Shape, context: int = 0) -> None:
+        self.matches, self.count, self.context = matches, count, context
+
+    def divide(self, count: Shape) -> Division:
+        return Division(count, len(self.matches.position))
+
+    def __call__(self, tile: Tile) -> Matches:
+        position, size = self.matches
+        own = Matches(position[tile.samples], None if size is None else size[tile.samples])
+        near = own.around(self.count, tile.references, self.context)
+        return near.moved([-pixels.start for pixels in tile.area])
+
+
+def accumulate(
+    matcher: Matcher, filter: Filter, layout: Layout, noisy: Tensor, grid: Grid, call: Call
+) -> Sums:
     """The numerator and the denominator. Tiles are added in one order, which fixes every bit."""
-    layout, context = step.layout, step.context
-    image = whole(noisy, layout.full_grid(tuple(noisy.shape[2:])))
-    division = filter.divide(image.grid.shape)
-    tiles = split(image, layout, division, context, call.origin)
-    # Tiles that share references are spared matching them again.
-    shared = match(matcher, layout, image).position if context else None
-    direct = matcher.divide(image.grid.shape) == division  # then no tile needs cutting again
+    division, context = (
+        filter.divide(grid.shape),
+        matcher.context if isinstance(matcher, Given) else 0,
+    )
+    tiles = split(whole(noisy, grid), layout, division, context, call.origin)
 
     def work(tile: Tile) -> Pair:
-        if shared is None:
-            return filter(tile, matcher(tile) if direct else match(matcher, layout, tile))
-        near = Matches(shared[tile.samples]).around(image.grid.shape, tile.references, context)
-        return filter(tile, near.moved([-pixels.start for pixels in tile.area]))
+        return filter(tile, match(matcher, layout, tile))
 
     sums: Any = None
     for tile, parts in zip(tiles, in_order(work, tiles, division.threads), strict=True):
@@ -101,7 +116,7 @@ def accumulate(matcher: Matcher, filter: Filter, step: Step, noisy: Tensor, call
                 view = total[tile.pixels()]
                 view += part
         if call.advance is not None:
-            call.advance(1 / (len(tiles) * len(step.shifts)))
+            call.advance(1 / len(tiles))
     return _tensor(sums[0]), _tensor(sums[1])
 
 

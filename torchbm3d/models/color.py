@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..stages import components
-from ..stages.components import Basis, mix
+from ..stages.components import Basis
 from ..stages.precision import positive, table
 from ..stages.survey import independent_pixels, without_spikes
 from .description import Noise
@@ -48,15 +48,6 @@ class Channels(NamedTuple):
     def split(self, x: Tensor) -> Tensor:
         """Components as the images that are filtered."""
         return x if self.apart is None else x.reshape(-1, self.apart, *x.shape[2:])
-
-    def forward(self, x: Tensor) -> Tensor:
-        """Into the space that is filtered."""
-        return self.split(x if self.basis is None else mix(x, self.basis.forward))
-
-    def inverse(self, x: Tensor, batch: int) -> Tensor:
-        """Back from it."""
-        x = x.reshape(batch, -1, *x.shape[2:])
-        return x if self.basis is None else mix(x, self.basis.inverse)
 
 
 def is_colour(color: Color, channels: int, is_complex: bool) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import backends
 from ..stages import components, pyramid
-from ..stages.components import mix
+from ..stages.components import Conversion, mix
 from ..stages.framing import StepNoise
 from ..stages.geometry import spread
 from ..stages.step import Step
@@ -74,14 +74,20 @@ def _normalised(
     noise = dataclasses.replace(noise, levels=torch.maximum(noise.levels * scale[:, None], floor))
 
     # Under vmap over sigma alone, the product in place needs an offset that is mapped too.
-    offset, scale = spread(offset + torch.zeros_like(scale), x), spread(scale, x)
+    offset = offset + torch.zeros_like(scale)
+    there, back = channels.basis or (None, None)
+
+    def converted(x: Tensor) -> Tensor:
+        return channels.split(backends.convert(x, Conversion(offset, scale, there), call.backend))
+
     y = _at_two_scales(
         Plan(steps, call._replace(matched_channels=channels.matched)),
-        channels.forward((x - offset).mul_(scale)),
-        None if pilot is None else channels.forward((pilot - offset).mul_(scale)),
+        converted(x),
+        None if pilot is None else converted(pilot),
         _for_steps(noise, local, channels, floor),
     )
-    return (channels.inverse(y, x.shape[0]) / scale).add_(offset)
+    y = y.reshape(x.shape[0], -1, *x.shape[2:])
+    return backends.convert(y, Conversion(offset, scale, back, back=True), call.backend)
 
 
 def _for_steps(noise: Noise, local: Tensor | None, channels: Channels, floor: Tensor) -> StepNoise:

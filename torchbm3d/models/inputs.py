@@ -15,7 +15,7 @@ from torch import Tensor
 from ..stages.estimation import NoiseEstimator, sample_blocks
 from ..stages.filling import fill_gaps
 from ..stages.geometry import spread
-from ..stages.tracing import opaque
+from ..stages.tracing import can_branch, opaque
 
 Sigma = float | Tensor | np.ndarray | Sequence[float]
 Mask = Tensor | np.ndarray
@@ -92,6 +92,9 @@ def from_real(y: Tensor, dtype: torch.dtype) -> Tensor:
 def extremes(x: Tensor) -> Extremes:
     """Of (B, ...). NaN and infinity show in them, so they double as the finiteness check."""
     values = x.detach().flatten(1)
+    if can_branch(values) and values.dtype in (torch.float32, torch.float64):
+        # After an operation of torch, its threads spin for a while and hold up the kernels' own.
+        return Extremes(*[torch.from_numpy(f(values.numpy(), 1)) for f in (np.min, np.max)])
     return Extremes(values.amin(1), values.amax(1))
 
 
@@ -211,6 +214,8 @@ def saturate(x: Tensor, mask: Tensor | None) -> Tensor:
 
 def power_of_two_scale(size: Tensor) -> Tensor:
     """An exact factor that keeps squares of this size in range; 1 for all ordinary data."""
+    if can_branch(size) and all(1e-3 < each < 1e6 for each in size.flatten().tolist()):
+        return torch.ones_like(size)
     exponent = size.clamp_min(torch.finfo(size.dtype).tiny).log2().round()
     ordinary = (exponent.abs() <= 20) & (exponent >= -10) | (size == 0)
     limit = 126 if size.dtype == torch.float32 else 1022
@@ -220,23 +225,21 @@ def power_of_two_scale(size: Tensor) -> Tensor:
 @opaque("require_finite", fake=lambda sigma, peaks: sigma.new_empty(()))
 def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
     """Raise unless sigma and the peaks of x and the pilot, (1 or 2, B), are valid. Returns 1."""
-    fine_sigma = (sigma.isfinite() & (sigma >= 0)).all()
-    valid = torch.cat([peaks.isfinite().all(1), fine_sigma[None]]).tolist()
-    for name, fine in zip(("x", "pilot"), valid[:-1], strict=False):
-        if not fine:
+    *highest, least, most = torch.stack([*peaks.amax(1), *sigma.aminmax()]).tolist()
+    for name, peak in zip(("x", "pilot"), highest, strict=False):
+        if not math.isfinite(peak):
             raise ValueError(
                 f"{name} contains NaN or infinity; pass mask= with False at those pixels"
             )
-    if not valid[-1]:
-        raise ValueError(
-            f"sigma must be finite and not negative, "
-            f"got {sigma.min().item():g} to {sigma.max().item():g}"
-        )
-    x, pilot = peaks[0], peaks[-1]
-    if len(peaks) == 2 and ((pilot > 8 * x) | (x > 100 * pilot))[peaks.all(0)].any():
+    if not 0 <= least <= most < math.inf:
+        raise ValueError(f"sigma must be finite and not negative, got {least:g} to {most:g}")
+    if len(highest) == 1:
+        return sigma.new_ones(())
+    x, pilot = peaks
+    if ((pilot > 8 * x) | (x > 100 * pilot))[peaks.all(0)].any():
         warnings.warn(
-            f"the ranges of x and the pilot differ: they reach {peaks[0].max().item():g} and "
-            f"{peaks[1].max().item():g}; give the pilot in the units of x",
+            f"the ranges of x and the pilot differ: they reach {highest[0]:g} and "
+            f"{highest[1]:g}; give the pilot in the units of x",
             stacklevel=2,
         )
     return sigma.new_ones(())

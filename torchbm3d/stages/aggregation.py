@@ -106,7 +106,8 @@ class Aggregator(Stage):
         self, groups: Tensor, member: Tensor, variance: Tensor | None, sigma: Tensor | None
     ) -> Tensor:
         if self.weighting == "variance" and variance is not None:
-            return 1 / variance.clamp_min(1)[..., None]
+            # Unlike clamp_min, this has the same gradient at 1 in every version of torch.
+            return 1 / variance.masked_fill(variance <= 1, 1)[..., None]
         if self.weighting in ("variance", "none"):
             return groups.new_ones(groups.shape[:4])
         if sigma is not None:

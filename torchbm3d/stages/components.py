@@ -30,6 +30,24 @@ class Subspace(NamedTuple):
     rank: list[int]
 
 
+class Conversion(NamedTuple):
+    """Between the data and the units and channels that are filtered."""
+
+    offset: Tensor  # (B,)
+    scale: Tensor  # (B,)
+    matrix: Tensor | None  # (B, K, C), for this direction
+    back: bool = False
+
+
+def convert(x: Tensor, conversion: Conversion) -> Tensor:
+    """(B, C, *spatial) without its offset, scaled and mixed; or the way back."""
+    offset, scale, matrix, back = conversion
+    offset, scale = spread(offset, x), spread(scale, x)
+    x = x if back else (x - offset).mul_(scale)
+    x = x if matrix is None else mix(x, matrix)
+    return (x / scale).add_(offset) if back else x
+
+
 def mix(x: Tensor, matrix: Tensor) -> Tensor:
     """``matrix`` (B, K, C) applied to the channels of (B, C, ...)."""
     if x.shape[1] > 3:

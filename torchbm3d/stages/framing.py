@@ -21,7 +21,7 @@ class StepNoise(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """What matching and filtering work on, with the images in their frame."""
+    """What matching and filtering work on."""
 
     noisy: Tensor  # (B, C, *spatial)
     pilot: Tensor | None  # (B, C, *spatial)
@@ -38,6 +38,20 @@ class Inputs(NamedTuple):
         penalty = () if self.penalty is None else (self.penalty,)
         matches: Matches = matcher(self.guide, sigma, grid, self.level, *penalty)
         return matches
+
+
+class Frame(NamedTuple):
+    """The mirror images around an image, and the references in all of it."""
+
+    shift: int  # where the image starts, along every axis
+    size: Shape
+    grid: Grid
+
+
+def frame_for(layout: FFTMatcher, shape: Sequence[int], shift: int) -> Frame:
+    """The least frame in which the references cover every pixel."""
+    size = covered(layout, tuple(n + shift for n in shape))
+    return Frame(shift, size, layout.full_grid(size))
 
 
 def covered(layout: FFTMatcher, shape: Shape) -> Shape:

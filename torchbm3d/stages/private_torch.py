@@ -41,6 +41,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_batched_gradient(x: Tensor) -> bool:
+    """Whether ``x`` stands for several, as in ``autograd.grad(is_grads_batched=True)``."""
+    return bool(torch._C._functorch.is_legacy_batchedtensor(x))
+
+
 def is_recorded() -> bool:
     """Whether ``torch.jit.trace`` or ``make_fx`` is recording the operators that run."""
     proxy = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .aggregation import Aggregator
 from .correlation import CoefficientVariance, matching_penalty
 from .extraction import PatchExtractor
-from .framing import Inputs, StepNoise, Sums, covered, quotient
+from .framing import Frame, Inputs, StepNoise, Sums, frame_for, quotient
 from .geometry import Matches, Shape, last_axes, mirror, spread
 from .matching import FFTMatcher
 from .precision import Stage
@@ -77,10 +77,10 @@ class Step(Stage):
         compared on the first ``matched_channels``, or on all.
         """
         noise = StepNoise(sigma, sigma[:, 0].detach() if level is None else level, lags, local)
-        sums = []
+        prepared, sums = self.prepare(noisy, noise, pilot, matched_channels), []
         for shift in self.shifts:
-            inputs = self.prepare(noisy, noise, pilot, matched_channels, shift)
-            grid = self.layout.full_grid(tuple(inputs.noisy.shape[2:]))
+            frame = frame_for(self.layout, noisy.shape[2:], shift)
+            inputs, grid = self.framed(prepared, frame), frame.grid
             matches = inputs.match(self.matcher, grid)
             matches = matches.around(grid.shape, [range(n) for n in grid.shape], self.context)
             sums.append(self.filter(inputs, matches, grid.shape))
@@ -111,19 +111,14 @@ class Step(Stage):
         return sums
 
     def prepare(
-        self, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, matched: int | None, shift: int
+        self, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, matched: int | None
     ) -> Inputs:
-        """The images in the frame of one shift, the guide to match on, and the noise's tables."""
+        """The images, the guide to match on, and the noise's tables."""
         (sigma, level, lags, local), layout, shape = noise, self.layout, noisy.shape[2:]
         # Mirroring an axis thinner than a patch repeats its noise, which then adds up coherently.
         repeats = [p / n for p, n in zip(layout.patch_size, shape, strict=True) if p > n]
         sigma = sigma * math.sqrt(math.prod(repeats)) if repeats else sigma
-        frame = (shift,) * len(shape), covered(layout, tuple(n + shift for n in shape))
-        noisy = mirror(noisy, *frame)
-        pilot, local = (None if x is None else mirror(x, *frame) for x in (pilot, local))
         guide = (noisy if pilot is None else pilot).detach()[:, :matched]
-        if pilot is not None and self.guide_mix:
-            guide = (noisy.detach()[:, :matched] - guide).mul_(self.guide_mix).add_(guide)
         spectrum = penalty = None
         if lags is not None:
             spectrum = self.variances(lags)
@@ -133,6 +128,18 @@ class Step(Stage):
             near = near[last_axes([slice(n) for n in layout.window])]
             penalty = matching_penalty(near, layout.patch_size)
         return Inputs(noisy, pilot, guide, sigma, level, spectrum, local, penalty)
+
+    def framed(self, inputs: Inputs, frame: Frame) -> Inputs:
+        """With the images mirrored, and the noise mixed into the guide."""
+        box, matched = ((frame.shift,) * len(frame.size), frame.size), inputs.guide.shape[1]
+        noisy = mirror(inputs.noisy, *box)
+        pilot, local = (
+            None if x is None else mirror(x, *box) for x in (inputs.pilot, inputs.local)
+        )
+        guide = (noisy if pilot is None else pilot).detach()[:, :matched]
+        if pilot is not None and self.guide_mix:
+            guide = (noisy.detach()[:, :matched] - guide).mul_(self.guide_mix).add_(guide)
+        return inputs._replace(noisy=noisy, pilot=pilot, guide=guide, local=local)
 
     def variances(self, lags: Tensor) -> Tensor:
         """(B, C, K, P) the noise in each coefficient of a group, over sigma²."""

@@ -3,14 +3,28 @@
 import math
 
 import torch
+from torch import Tensor
 
-from ..interface import Call, Filter
-from ..specs import Filtering, Operands, Search
-from .groups import TileFilter
-from .matching import TileMatcher as matcher
+from ...stages.framing import Frame, Sums
+from ...stages.geometry import Grid, Matches
+from .. import tiling
+from ..interface import Call
+from ..specs import Filtering, Guide, Operands, Search
+from . import rounds
+from .conversion import convert
+from .matching import is_prefiltered, match
+from .rounds import adjoint
 from .stack import StackFilter
 
-__all__ = ["filter", "filter_obstacle", "match_obstacle", "matcher"]
+__all__ = [
+    "accumulate",
+    "adjoint",
+    "convert",
+    "estimate",
+    "filter_obstacle",
+    "match",
+    "match_obstacle",
+]
 
 
 def match_obstacle(spec: Search, device: torch.device, dtype: torch.dtype) -> str | None:
@@ -30,5 +44,18 @@ def filter_obstacle(spec: Filtering) -> str | None:
     return None
 
 
-def filter(spec: Filtering, operands: Operands, call: Call) -> Filter:
-    return (StackFilter if spec.rule == "stack" else TileFilter)(spec, operands)
+def accumulate(
+    spec: Filtering, operands: Operands, matches: Matches, grid: Grid, call: Call
+) -> Sums:
+    if spec.rule != "stack":
+        return rounds.accumulate(spec, operands, matches, grid, call)
+    given, filter = tiling.Given(matches, grid.shape, spec.context), StackFilter(spec, operands)
+    return tiling.accumulate(given, filter, spec.search, operands.noisy, grid, call)
+
+
+def estimate(
+    spec: Filtering, guide: Guide, operands: Operands, frame: Frame, call: Call
+) -> Tensor | None:
+    if spec.rule == "stack" or is_prefiltered(guide):
+        return None
+    return rounds.estimate(spec, guide, operands, frame, call)

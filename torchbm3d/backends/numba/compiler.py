@@ -40,7 +40,10 @@ def _environment() -> bytes:
     modules = sorted(item for item in sys.modules.copy().items() if item[0].startswith(prefix))
     # The numbers include the stages' constants, which the kernels import.
     numbers = [v for _, m in modules for v in vars(m).values() if isinstance(v, int | float)]
-    sources = b"".join(file.read_bytes() for file in sorted(folder.glob("*.py")))
+    sources = b"".join(
+        file.read_bytes()
+        for file in [*sorted(folder.glob("*.py")), folder.parent / "butterflies.py"]
+    )
     return sources + repr((numbers, FEATURES, numba.__version__)).encode()
 
 

@@ -1,8 +1,9 @@
-"""Collaborative filtering of one tile: gather, transform, shrink, invert and aggregate.
+"""Collaborative filtering of one channel of one tile: gather, transform, shrink, invert, aggregate.
 
 A group takes three passes, each within registers: along the group, straight from the lines; across
-the patch and back, with the shrinkage in between; and back along the group, into the sums.
-Between them a spectrum is laid out as [cell][part][member][line], where a cell is one (M, X).
+the patch and back, with the shrinkage in between; and back along the group, into the sums. The
+adjoint makes the same passes. It gathers a gradient too, and aggregates by the way that the data
+came.
 """
 
 import functools
@@ -10,348 +11,362 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from ...stages.aggregation import taper
-from ...stages.bases import basis, padded
 from ...stages.geometry import Shape
-from ...stages.spectrum import FLOOR
 from ...stages.wiener import TINY
-from ..interface import Division, Pair, Tile
-from ..specs import Filtering, Operands
+from .. import matrices
+from ..specs import Filtering, Operands, Search
 from . import learned
 from .compiler import Constants, Kernel, Pointer, inline
 from .learned import shrink_learned
-from .lines import clear, from_lines, smear, to_lines
-from .matching import division, three
-from .simd import (
-    VECTOR_BYTES,
-    Form,
-    count_bits,
-    fill,
-    fma,
-    gather,
-    load,
-    load_pieces,
-    mix,
-    mix_one,
-    scatter_add,
-    store,
-    store_pieces,
-    sum_rows,
-    total,
-    where_less,
-)
-from .workspace import INDEX, SLACK, workspace
-
-GAP = 80  # between the spectra, so that they fall into different cache sets
+from .shrinking import GRADIENT, PILOT, exact_variances, pull_back, shrink
+from .simd import VECTOR_BYTES, Form, fill, fma, host, load, store
+from .spectra import Ring, aggregate, collect, from_lines, slot, to_lines, way
+from .threads import finish, take, wait
+from .tiles import Groups, Parts, Plan, Tiles, copy_box, group_number, locate, three
+from .workspace import INDEX, SLACK, Wanted, workspace
 
 
 class Images(NamedTuple):
-    """A tile's pixels, each [channel][A][M][X]."""
-
-    noisy: Pointer
-    pilot: Pointer
-    local: Pointer
-    varies: int  # whether there is a ``local``
+    # Each [sample][channel][A][M][X]: the input; its pilot; the gradients of the numerator and of
+    # the weights; the local variance. Those that a step has come first.
+    each: tuple[Pointer, ...]
+    varies: int  # whether it has the last
     channels: int
-    shape: Shape
-
-
-class Groups(NamedTuple):
-    position: Pointer  # [reference][member][axis]
-    size: Pointer
-    rows: int  # of references along A
-    row: int  # references in each
-    start: int  # these three are along A
-    step: int
+    step: int  # these two are along A
     radius: int
 
 
 class Tables(NamedTuple):
-    limits: Pointer  # [channel][coefficient] what each is measured against
+    limits: Pointer  # [sample][channel][coefficient] what each is measured against
+    of_limits: Pointer  # [job][coefficient] their gradients
     tapers: Pointer  # along A, M and X
     extra: Pointer  # learned weights, or exact covariances
-    reach: Shape  # of those covariances
+    reach: tuple[int, ...]  # of those covariances
 
 
 class Scratch(NamedTuple):
-    lines: Pointer
-    part: int  # from one table of lines to the next
+    pixels: Pointer  # the tile's part of each image
+    lines: Pointer  # of the data, of the gradient and of the sums
     spectra: Pointer
-    offsets: Pointer
+    corners: Pointer  # of the members of a row of groups
+    offsets: Pointer  # of their lines
+    index: Pointer
+    rows: int  # in the ring of lines
+    part: int  # the size of a table of lines, for one image
+
+
+class Layout(NamedTuple):
+    """How a table of (K, P) limits is laid out as a spectrum is."""
+
+    entry: np.ndarray  # of the table, for each coefficient
+    factor: np.ndarray  # that the kernel leaves on each coefficient; 0 where nothing is shrunk
+    real: np.ndarray  # where each entry of the table is
+
+    def spread(self, table: Tensor) -> np.ndarray:
+        values = table.numpy()
+        return values.reshape(*values.shape[:2], -1).take(self.entry, 2) * self.factor
 
 
 class TileFilter:
-    def __init__(self, spec: Filtering, operands: Operands) -> None:
-        self.search = spec.search
-        self.images = [x if x is None else x.numpy() for x in operands[:3]]
-        self.dtype = dtype = operands.limits.numpy().dtype
-        self.kernel, tapers = _kernel(spec, dtype.itemsize)
-        c, extra, reach = self.kernel.constants, np.zeros(0, dtype), (0, 0)
+    """What each thread runs. With ``gradients``, of the numerator and the weights, the adjoint."""
 
-        limits = operands.limits.numpy() ** (2 if spec.rule == "hard" else 1)
-        limits = self._as_lines(limits).swapaxes(2, 3)[:, :, :, None].repeat(c["parts"], 3)
-        if spec.keep_dc and spec.rule != "learned":
-            limits[:, :, 0, :, 0, 0] = 0 if spec.rule == "wiener" else -1
+    def __init__(
+        self, spec: Filtering, operands: Operands, plan: Plan, gradients: tuple[Tensor, ...] = ()
+    ) -> None:
+        given = operands.noisy, operands.pilot, *gradients, operands.local
+        each = [x.contiguous().numpy() for x in given if x is not None]
+        (batch, channels), dtype, search = each[0].shape[:2], each[0].dtype, spec.search
+        along, varies = (search.step[0], search.search_radius[0]), int(given[-1] is not None)
+        self.images = Images((*each, *each[:1] * 4)[:5], varies, channels, *along)
+        widths = operands.widths if gradients else None
+        self.kernel, tapers, layout = _kernel(spec, bool(gradients), widths is not None, dtype)
+        c, extra, reach = self.kernel.constants, tapers, (0, 0)
+        self.tiles, self.layout, self.planes = plan.tiles, layout, c["output"]["images"] + 1
+        self.lead, self.plane, self.ring, self.scratch = _memory(self.kernel, plan, search, dtype)
+
+        limits = plain = layout.spread(operands.limits)
+        if spec.rule == "hard":
+            limits = plain * plain - (layout.factor == 0)
+        if widths is not None:
+            wide = layout.spread(widths)
+            limits = np.stack([limits, plain, (wide > 0) / np.where(wide > 0, wide, 1)], 2)
         if spec.rule == "learned":
             extra = learned.pack(operands.tables, dtype)
         elif spec.correlated:
             # The group's basis with each entry filling a vector, then the covariance at each lag.
-            vectors = operands.tables["group_analysis"].numpy()[-1].T.repeat(c["run"])
-            covariance = self._as_lines(operands.tables["covariance"].numpy())
-            extra = np.concatenate([vectors, covariance.ravel()])
+            vectors = c["data"]["group_forward"][-1].T.repeat(c["estimate"]["run"])
+            covariance = operands.tables["covariance"].numpy()
+            lines = covariance[..., layout.entry.reshape(-1, c["members"], c["line"])[:, 0]]
+            extra = np.concatenate([vectors, lines.ravel()], dtype=dtype)
             reach = covariance.shape[0] // 2, covariance.shape[1] // 2
-        self.tables = [Tables(own, tapers, extra, reach) for own in np.ascontiguousarray(limits)]
+        shape = batch, plan.tiles.number * bool(gradients), channels, 2, c["coefficients"]
+        self.tables = Tables(limits, np.zeros(shape, dtype), tapers, extra, reach)
 
-    def _as_lines(self, table: np.ndarray) -> np.ndarray:
-        """(..., P) to (..., cell, line)."""
-        c = self.kernel.constants
-        table = table.reshape(*table.shape[:-1], c["patch_a"], -1).swapaxes(-1, -2)
-        lines = np.ones((*table.shape[:-1], c["line"]), self.dtype)
-        lines[..., : c["patch_a"]] = table
-        return lines
+    def table_gradients(self) -> np.ndarray:
+        """(2, B, C, K * P) of the limits and of the widths, once the adjoint has run."""
+        sums = self.tables.of_limits.sum(1).transpose(2, 0, 1, 3)[..., self.layout.real]
+        factor = self.layout.factor[self.layout.real]
+        return np.where(factor > 0, sums, 0) * factor
 
-    def divide(self, count: Shape) -> Division:
-        return division(self.search)
-
-    def __call__(self, tile: Tile, matches: Pair) -> Pair:
-        c, dtype, sample, grid = self.kernel.constants, self.dtype, tile.samples.start, tile.grid
-        along = grid.start[0], self.search.step[0], self.search.radius[0]
-        position, size = map(np.asarray, matches)
-        groups = Groups(position, size, grid.shape[0], math.prod(grid.shape[1:]), *along)
+    def __call__(
+        self, groups: Groups, parts: Parts, queue: np.ndarray, matched: np.ndarray
+    ) -> None:
         with workspace() as space:
-            noisy, pilot, local = space.copies(self.images, (sample, ..., *tile.area))
-            shape, pixels = three(noisy.shape[1:]), noisy[0].size
-            images = Images(noisy, pilot, local, int(local is not noisy), len(noisy), shape)
-            # A quarter of a page between the tables keeps their loads and stores from aliasing.
-            part = -(-(pixels + SLACK) * c["line"] // 1024) * 1024 + 256
-            scratch = Scratch(
-                space.take("lines", dtype, 3 * c["parts"], part),
-                part,
-                space.take("spectra", dtype, 8, c["coefficients"] + GAP),
-                space.take("offsets", INDEX, 3 * c["members"]),
+            scratch = Scratch._make([*space.take(self.scratch), *self.ring])
+            self.kernel(
+                queue, matched, self.tiles, self.images, groups, self.tables, scratch, parts
             )
-            lead = c["patch_a"] * shape[1] * shape[2]  # zeros, which the smearing reads
-            plane = lead + pixels + SLACK
-            sums = np.zeros((2, len(noisy), plane), dtype)[..., lead:]
-            self.kernel(images, groups, self.tables[sample], scratch, sums[0], sums[1], plane)
-        sums = sums[..., :-SLACK].reshape(2, 1, *noisy.shape)
-        return sums[0], sums[1]
+
+
+@functools.lru_cache(64)
+def _memory(
+    kernel: Kernel, plan: Plan, search: Search, dtype: np.dtype
+) -> tuple[int, int, Shape, Wanted]:
+    """Where a plane's pixels start, its size, and the scratch's numbers and buffers."""
+    c, pitch = kernel.constants, plan.extent[1] * plan.extent[2]
+    lead = -(-c["patch_a"] * pitch // 16) * 16  # zeros, which the smearing reads
+    plane = lead + math.prod(plan.extent) // 16 * 16 + SLACK
+    # A multiple of 16 rows is whole vectors too, and two vectors more allow for their rounding.
+    live = max(2 * search.search_radius[0] + 1, search.step[0]) + math.ceil(32 / plan.narrowest)
+    rows = -(-live // 16) * 16
+    # A quarter of a page between the tables keeps their loads and stores from aliasing.
+    part = -(-rows * pitch * c["line"] // 1024) * 1024 + 256
+    scratch = (
+        ("pixels", dtype, 5 * plane),
+        ("lines", dtype, 5 * c["parts"] * part),
+        ("spectra", dtype, 8 * c["gap"]),
+        *(
+            (name, INDEX, (plan.across + 1) * c["members"])
+            for name in ("corners", "offsets", "index")
+        ),
+    )
+    return lead, plane, (rows, part), scratch
 
 
 @functools.cache
-def _kernel(spec: Filtering, itemsize: int) -> tuple[Kernel, np.ndarray]:
-    """The kernel, and the tapers that it is to be given."""
+def _kernel(
+    spec: Filtering, adjoint: bool, surrogate: bool, dtype: np.dtype
+) -> tuple[Kernel, np.ndarray, Layout]:
+    """The kernel, its tapers, and the layout of its limits."""
+    itemsize = dtype.itemsize
     patch, members, cut = three(spec.search.patch_size), spec.search.group_size, spec.search.cut
-    patch_transform, group_transform = spec.transforms
-    parts = 1 + ("dft" in spec.transforms)
-    width, line = VECTOR_BYTES // itemsize, 1 << (patch[0] - 1).bit_length()
-    run = max(line, math.gcd(line * patch[2], width))  # lanes of neighbouring lines, read at once
-    lanes, cells = math.gcd(members * line, width), patch[1] * patch[2]
-
-    def real(matrix: np.ndarray, parts_first: bool) -> np.ndarray:
-        units = np.eye(parts), np.array([[0, -1], [1, 0]])[:parts, :parts]
-        pairs = zip(units, (matrix.real, matrix.imag), strict=True)
-        return np.sum([np.kron(u, m) if parts_first else np.kron(m, u) for u, m in pairs], 0)
-
-    def across(m: np.ndarray, x: np.ndarray) -> np.ndarray:
-        factors = np.kron(m, np.eye(len(x))), np.kron(np.eye(len(m)), x)
-        return np.stack([real(factor, False) for factor in factors])
-
-    tapers = [taper(spec.taper, spec.kaiser_beta, n) if n > 1 else np.ones(1) for n in patch]
-    analysis = [basis(patch_transform, n)[0] for n in patch]
-    synthesis = [tapers[i][:, None] * basis(patch_transform, n)[1] for i, n in enumerate(patch)]
-    first = np.pad(analysis[0], ((0, line - patch[0]), (0, 0)))
-    last = np.pad(synthesis[0], ((0, 0), (0, line - patch[0])))
-    sizes = [1 << i for i in range(members.bit_length())] if cut else [members]
-    along = [[real(m, True) for m in padded(group_transform, sizes, way)] for way in (0, 1)]
+    (analysis, synthesis), tapers = matrices.ways(spec), matrices.tapers(spec)
+    if len(tapers) == 2:
+        for each, one in ((analysis, np.eye(1)), (synthesis, np.eye(1)), (tapers, np.ones(1))):
+            each.insert(1, one)
+    # With its largest entry made 1, a row needs a product less. The limits make up for it.
+    plain = not (cut or spec.correlated or spec.rule == "learned" or "dft" in spec.transforms)
+    units = [
+        1 / abs(m).max(-1, keepdims=True) if plain and i else np.ones((m.shape[-1], 1))
+        for i, m in enumerate(analysis)
+    ]
+    there = [m * unit for m, unit in zip(analysis, units, strict=True)]
+    back = [m / unit for m, unit in zip(synthesis, units, strict=True)]
+    data = way(there[:3], there[3], 1 + (spec.rule != "hard"), itemsize)
+    estimate = way(back[:3], back[3], 1, itemsize)
+    parts, cells, line = 1 + data["complex"], data["cells"], data["line"]
+    lanes = math.gcd(members * line, VECTOR_BYTES // itemsize)
+    factors = np.kron(units[1], units[2])[:, None] * units[3].reshape(-1, 1)
     kernel = Kernel(
-        filter_tile,
-        patch_a=patch[0],
-        patch_m=patch[1],
-        patch_x=patch[2],
+        filter_tiles,
+        **{f"patch_{axis}": patch[i] for i, axis in enumerate("amx")},
         axes=len(spec.search.patch_size),
         members=members,
         parts=parts,
-        complex=parts == 2,
-        width=width,
         line=line,
-        run=run,
         lanes=lanes,
-        cells=cells,
-        cell=parts * members * line,
-        coefficients=cells * parts * members * line,
+        stride=members * line,
+        coefficients=cells * data["cell"],
+        gap=data["gap"],
+        complex=parts == 2,
         guided=spec.rule != "hard",
         learned=spec.rule == "learned",
         cut=cut,
         correlated=spec.correlated,
         weighted=spec.weighting == "variance",
-        # Parts that need no more than this compile once for all steps.
-        host={"width": width, "vector": Form(1, width, itemsize)},
-        column=Form(patch[0], width, itemsize),
-        lines=Form(line, width, itemsize),
-        piece=Form(1, line, itemsize),
-        group=Form(parts * members, run, itemsize),
+        adjoint=adjoint,
+        surrogate=surrogate,
+        tiny=TINY * float(factors.max()) ** 2,
+        terms=5 if itemsize == 4 else 11,
+        data=data,
+        estimate=estimate,
+        output=data if adjoint else estimate,
+        host=host(itemsize),
         slab=Form(cells * parts, lanes, itemsize),
         tally=Form(1, lanes, itemsize),
-        line_analysis=first.real,
-        line_analysis_imag=first.imag,
-        line_synthesis=last.real,
-        line_synthesis_imag=last.imag,
-        patch_analysis=across(*analysis[1:]),
-        patch_synthesis=across(*synthesis[1:]),
-        group_analysis=np.stack(along[0]),
-        group_synthesis=np.stack(along[1]),
         modulus=np.kron(np.eye(cells), np.ones((parts, parts))),
         **learned.constants(itemsize),
     )
-    return kernel, np.concatenate(tapers).astype(f"f{itemsize}")
+    # The spare lanes of a line take any entry, as they hold only zeros.
+    index = (
+        np.arange(members * patch[0] * cells).reshape(members, patch[0], cells).transpose(2, 0, 1)
+    )
+    index = index[:, None, :, np.arange(line).clip(0, patch[0] - 1)].repeat(parts, 1)
+    factor = np.broadcast_to(factors[:, None] ** (1 + (spec.rule == "wiener")), index.shape).astype(
+        dtype
+    )
+    if spec.keep_dc and spec.rule != "learned":
+        factor[0, :, 0, 0] = 0
+    layout = Layout(index.ravel(), factor.ravel(), np.unique(index, return_index=True)[1])
+    return kernel, np.concatenate(tapers, dtype=dtype), layout
 
 
-def filter_tile(
+def filter_tiles(
     c: Constants,
+    queue: Pointer,
+    matched: Pointer,
+    tiles: Tiles,
     images: Images,
     groups: Groups,
     tables: Tables,
     scratch: Scratch,
-    top: Pointer,
-    bottom: Pointer,
+    parts: Parts,
+) -> None:
+    pixels, lines, plane, width = scratch.pixels, scratch.lines, parts.plane, c.host.width
+    of_top, sums = lines + 2 * c.parts * scratch.part, lines + 3 * c.parts * scratch.part
+    _clear(c.host, sums, c.output.images * c.parts * scratch.part)
+    while True:
+        job = take(queue)
+        if job < 0:
+            return
+        tile, channel = job // images.channels, job % images.channels
+        sample, (corner, extent, first, count) = (
+            tile // tiles.number,
+            locate(tiles, tile % tiles.number),
+        )
+        image, pitch = sample * images.channels + channel, extent[1] * extent[2]
+        for i in range(c.data.images + 2 * c.adjoint + images.varies):
+            source = images.each[i] + image * tiles.shape[0] * tiles.shape[1] * tiles.shape[2]
+            copy_box(c.host, tiles, source, corner, extent, pixels + i * plane, (pitch, extent[2]))
+        top = parts.sums + (job - parts.first * images.channels) * (c.output.images + 1) * plane
+        _clear(c.host, top, (c.output.images + 1) * plane)
+        top += parts.lead
+        weights = top + c.output.images * plane
+        limits = tables.limits + image * (1 + 2 * c.surrogate) * c.coefficients
+        of_limits = tables.of_limits + job * 2 * c.coefficients
+        wait(matched, tile)
+        ready = done = job * 0  # a literal zero would compile the parts twice
+        for row in range(count[0]):
+            # Lines are made just before their first use and inverted after their last, in cache.
+            a, length = (first[0] + row) * images.step - corner[0], scratch.rows * pitch
+            ring = Ring(length, done - done % length, scratch.part, pitch, extent[2])
+            needed = (
+                -(-min(a + images.radius + 1, extent[0] - c.patch_a + 1) * pitch // width) * width
+            )
+            to_lines(c.data, pixels, plane, ready, needed, ring, lines)
+            if c.adjoint:
+                to_lines(
+                    c.estimate, pixels + c.data.images * plane, plane, ready, needed, ring, of_top
+                )
+            ready = needed
+            for m in range(first[1], first[1] + count[1]):
+                start = group_number(tiles, groups, sample, first[0] + row, m, first[2])
+                position = groups.position + start * c.members * c.axes
+                _place(c, position, count[2] * c.members, corner, ring, scratch)
+                for n in range(count[2]):
+                    members = groups.size[start + n] if c.cut else c.members
+                    work = (limits, of_limits), (pixels + c.data.images * plane, weights), plane
+                    _filter(c, position, n, members, ring, images.varies, tables, scratch, *work)
+            finished = max(a + images.step - images.radius, 0) * pitch // width * width
+            finished = min(finished, ready) if row + 1 < count[0] else ready
+            from_lines(c.output, top, plane, done, finished, ring, sums)
+            done = finished
+        if not c.adjoint:
+            size, tapers = extent[0] * pitch, tables.tapers
+            _smear(c.host, weights, size, tapers, c.patch_a, pitch)
+            if c.axes == 3:
+                _smear(c.host, weights, size, tapers + c.patch_a, c.patch_m, extent[2])
+            _smear(c.host, weights, size, tapers + (c.patch_a + c.patch_m), c.patch_x, 1)
+        finish(queue, job)
+
+
+@inline
+def _place(
+    c: Constants,
+    position: Pointer,
+    count: int,
+    corner: tuple[int, ...],
+    ring: Ring,
+    scratch: Scratch,
+) -> None:
+    """List the members' first pixels in the tile, and where their lines are."""
+    origin = corner[0] * ring.pitch + corner[1] * ring.row + corner[2]
+    for k in range(count):
+        at = position + k * c.axes
+        pixel = at[0] * ring.pitch + at[1] * ring.row * (c.axes - 2) + at[c.axes - 1] - origin
+        scratch.corners[k], scratch.offsets[k] = pixel, slot(ring, pixel) * c.line
+
+
+@inline
+def _filter(
+    c: Constants,
+    position: Pointer,
+    n: int,
+    members: int,
+    ring: Ring,
+    varies: int,
+    tables: Tables,
+    scratch: Scratch,
+    own: tuple[Pointer, Pointer],
+    images: tuple[Pointer, Pointer],
     plane: int,
 ) -> None:
-    (lines, part, spectra, offsets), shape, tapers = scratch, images.shape, tables.tapers
-    pitch, axes = shape[1] * shape[2], c.axes
-    pixels, places = shape[0] * pitch, shape[0] - c.patch_a + 1
-    centre = c.patch_a // 2 * pitch + c.patch_m // 2 * shape[2] + c.patch_x // 2
-    guides, sums = lines + c.parts * part, lines + 2 * c.parts * part
-    guide, corners = spectra + (c.coefficients + GAP), offsets + 2 * c.members
-    spare, middle = guide + (c.coefficients + GAP), shape[2] * (axes - 2)
-    for channel in range(images.channels):
-        ready = done = channel * 0  # a literal zero would compile the parts twice
-        weights, limits = bottom + channel * plane, tables.limits + channel * c.coefficients
-        for row in range(groups.rows):
-            # Lines are made just before their first use and inverted after their last, in cache.
-            a = groups.start + row * groups.step
-            needed = -(-min(a + groups.radius + 1, places) * pitch // c.width) * c.width
-            for image in range(1 + c.guided):
-                source = (images.pilot if image else images.noisy) + channel * pixels
-                to_lines(c, source, ready, needed, pitch, guides if image else lines, part)
-            for i in range(c.parts):
-                clear(c.host, sums + i * part, ready * c.line, needed * c.line)
-            ready = needed
-            for n in range(row * groups.row, (row + 1) * groups.row):
-                group = groups.position + n * c.members * axes
-                members = groups.size[n] if c.cut else c.members
-                for k in range(c.members):
-                    at = group + k * axes
-                    corners[k] = at[0] * pitch + at[1] * middle + at[axes - 1]
-                    offsets[k] = corners[k] * c.line
-                    if c.complex:
-                        offsets[c.members + k] = offsets[k] + part
-                for image in range(1 + c.guided):
-                    source, target = (guides, guide) if image else (lines, spectra)
-                    _along_group(c, source, offsets, shape[2], members, target)
-                if c.correlated:
-                    _variances(c, group, tables, offsets + c.members, spare)
-                around = 1.0
-                if images.varies:
-                    local, around = images.local + (channel * pixels + centre), 0.0
-                    for k in range(c.members):
-                        around += local[corners[k]]
-                    around = (around / c.members + local[corners[0]]) / 2
-                if c.learned:
-                    scale = math.sqrt(around)
-                    kept = shrink_learned(c, spectra, guide, limits, scale, tables.extra, spare)
-                else:
-                    kept = _shrink(c, spectra, guide, limits, around, spare, members)
-                weight = 1 / max(kept, 1) if c.weighted else 1
-                _aggregate(c, spectra, members, weight, offsets, shape[2], sums)
-                for k in range(members):
-                    weights[corners[k]] += weight
-            finished = max(a + groups.step - groups.radius, 0) * pitch // c.width * c.width
-            finished = min(finished, ready) if row + 1 < groups.rows else ready
-            from_lines(c, sums, part, done, finished, pitch, top + channel * plane)
-            done = finished
-        smear(c.host, weights, pixels, tapers, c.patch_a, pitch)
-        smear(c.host, weights, pixels, tapers + c.patch_a, c.patch_m, shape[2])
-        smear(c.host, weights, pixels, tapers + (c.patch_a + c.patch_m), c.patch_x, 1)
-
-
-@inline
-def _along_group(
-    c: Constants, lines: Pointer, offsets: Pointer, pitch: int, members: int, spectrum: Pointer
-) -> None:
-    for cell in range(0, c.cells, c.run // c.line):
-        at = (cell // c.patch_x * pitch + cell % c.patch_x) * c.line
-        group = gather(lines + at, offsets, c.group)
-        group = mix_one(group, c.group_analysis, count_bits(members - 1))
-        store_pieces(spectrum + cell * c.cell, group, c.piece, c.cell)
-
-
-@inline
-def _shrink(
-    c: Constants,
-    spectrum: Pointer,
-    guide: Pointer,
-    limits: Pointer,
-    around: float,
-    variances: Pointer,
-    members: int,
-) -> float:
-    """Transform across the patch, shrink and invert, in place. Returns the noise that is kept."""
-    kept, stride = fill(1e-20, c.tally), c.members * c.line
-    for at in range(0, members * c.line, c.lanes):
-        noisy = mix(load(spectrum + at, c.slab, stride), c.patch_analysis)
-        limit, variance = load(limits + at, c.slab, stride) * around, fill(1, c.slab)
-        if c.correlated:
-            variance = load(variances + at, c.slab, stride)
-        if c.guided:
-            pilot = mix(load(guide + at, c.slab, stride), c.patch_analysis)
-            energy = mix(fma(pilot, pilot, TINY), c.modulus)
-            gain = energy / fma(limit, variance, energy)
-            noisy *= gain
-            # The addend keeps squares of tiny gains from underflowing, which is slow.
-            kept += sum_rows(fma(gain * variance, gain, 1e-20))
-        else:
-            energy, limit = mix(noisy * noisy, c.modulus), limit * variance
-            noisy = where_less(limit, energy, noisy, 0)
-            kept += sum_rows(where_less(limit, energy, variance, 0))
-        store(spectrum + at, mix(noisy, c.patch_synthesis), stride)
-    return total(kept) / c.parts
-
-
-@inline
-def _aggregate(
-    c: Constants,
-    spectrum: Pointer,
-    members: int,
-    weight: float,
-    offsets: Pointer,
-    pitch: int,
-    sums: Pointer,
-) -> None:
-    for cell in range(0, c.cells, c.run // c.line):
-        at = (cell // c.patch_x * pitch + cell % c.patch_x) * c.line
-        group = load_pieces(spectrum + cell * c.cell, c.group, c.piece, c.cell)
-        group = mix_one(group, c.group_synthesis, count_bits(members - 1))
-        scatter_add(sums + at, offsets, group, weight)
-
-
-@inline
-def _variances(
-    c: Constants, group: Pointer, tables: Tables, index: Pointer, variances: Pointer
-) -> None:
-    """:class:`CoefficientVariance` for one group."""
-    vectors, reach = tables.extra, tables.reach
-    zero = reach[0] * (2 * reach[1] + 1) + reach[1]
-    covariance = vectors + c.members * c.members * c.run
-    for cell in range(0, c.cells, c.run // c.line):
-        variance = fill(0, c.group)
+    """One group."""
+    (limits, of_limits), (others, weights) = own, images
+    lines, spectra, part = scratch.lines, scratch.spectra, scratch.part
+    group, sums = position + n * c.members * c.axes, lines + 3 * c.parts * part
+    corners, offsets = scratch.corners + n * c.members, scratch.offsets + n * c.members
+    if c.complex:  # the imaginary parts are further rows of the group
         for k in range(c.members):
-            for other in range(c.members):
-                y = min(max(group[2 * k] - group[2 * other], -reach[0]), reach[0])
-                x = min(max(group[2 * k + 1] - group[2 * other + 1], -reach[1]), reach[1])
-                index[other] = (y * (2 * reach[1] + 1) + x + zero) * c.cells * c.line
-            row = mix(gather(covariance + cell * c.line, index, c.group), c.group_analysis)
-            variance = fma(row, load(vectors + k * c.members * c.run, c.group, c.run), variance)
-        variance = where_less(variance, FLOOR, FLOOR, variance)
-        store_pieces(variances + cell * c.cell, variance, c.piece, c.cell)
+            scratch.index[k], scratch.index[c.members + k] = offsets[k], offsets[k] + part
+        offsets = scratch.index
+    centre = c.patch_a // 2 * ring.pitch + c.patch_m // 2 * ring.row + c.patch_x // 2
+    collect(c.data, lines, offsets, ring.row, members, spectra)
+    if c.correlated:
+        exact_variances(c, group, tables, scratch.index, spectra)
+    around = 1.0
+    if varies:
+        local, around = others + (2 * c.adjoint * plane + centre), 0.0
+        for k in range(c.members):
+            around += local[corners[k]]
+        around = (around / c.members + local[corners[0]]) / 2
+    if c.adjoint:
+        of_top, of_weight = lines + 2 * c.parts * part, 0.0
+        collect(c.estimate, of_top, offsets, ring.row, members, spectra + GRADIENT * c.gap)
+        for k in range(members):
+            of_weight += others[plane + corners[k]]
+        of_around = pull_back(c, spectra, limits, around, members, of_weight, of_limits)
+        aggregate(c.data, sums, offsets, ring.row, members, spectra, 1.0)
+        for k in range(c.members * varies):
+            weights[centre + corners[k]] += of_around * (0.5 / c.members + 0.5 * (k == 0))
+        return
+    if c.learned:
+        pilot, spare = spectra + PILOT * c.gap, spectra + (PILOT + 1) * c.gap
+        kept = shrink_learned(c, spectra, pilot, limits, math.sqrt(around), tables.extra, spare)
+    else:
+        kept = shrink(c, spectra, limits, around, members)
+    spectra[c.coefficients] = 1 / max(kept, 1) if c.weighted else 1
+    weight = spectra[c.coefficients]  # now in the data's precision
+    aggregate(c.estimate, sums, offsets, ring.row, members, spectra, weight)
+    for k in range(members):
+        weights[corners[k]] += weight
+
+
+@inline
+def _clear(c: Constants, values: Pointer, count: int) -> None:
+    for at in range(0, count, c.width):
+        store(values + at, fill(0, c.vector), 0)
+
+
+@inline
+def _smear(
+    c: Constants, weights: Pointer, count: int, taper: Pointer, size: int, pitch: int
+) -> None:
+    """Spread each weight over its patch along one axis. Zeros must precede ``weights``."""
+    for at in range((count - 1) // c.width * c.width, -1, -c.width):
+        total = fill(0, c.vector)
+        for i in range(size):
+            total = fma(load(weights + (at - i * pitch), c.vector, 0), taper[i], total)
+        store(weights + at, total, 0)

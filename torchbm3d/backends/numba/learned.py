@@ -75,7 +75,7 @@ def shrink_learned(
     for image in range(2):
         values = spectrum if image else guide
         for at in range(0, MEMBERS * SIDE, c.lanes):
-            slab = mix(load(values + at, c.slab, MEMBERS * SIDE), c.patch_analysis)
+            slab = mix(load(values + at, c.slab, MEMBERS * SIDE), c.data.patch_forward)
             noise = load(sigma + at, c.slab, MEMBERS * SIDE) * scale
             store(values + at, slab / noise, MEMBERS * SIDE)
         dc, values[0] = values[0], 0
@@ -119,7 +119,7 @@ def shrink_learned(
     spectrum[0] = dc
     for at in range(0, MEMBERS * SIDE, c.lanes):
         noise = load(sigma + at, c.slab, MEMBERS * SIDE) * scale
-        slab = mix(load(spectrum + at, c.slab, MEMBERS * SIDE) * noise, c.patch_synthesis)
+        slab = mix(load(spectrum + at, c.slab, MEMBERS * SIDE) * noise, c.estimate.patch_back)
         store(spectrum + at, slab, MEMBERS * SIDE)
     return total(kept) + 1
 

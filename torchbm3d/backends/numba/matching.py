@@ -1,8 +1,11 @@
-"""Block matching for one tile of references.
+"""Block matching, one tile of references at a time.
 
-Each vector lane compares the reference with a different candidate. The image is cut into cells one
-step wide, and a patch's distance is a sum of cells, so that each squared difference is computed
-once and shared by all references that overlap it. Data is seen as (A, M, X); an image is (H, 1, W).
+Each vector lane compares the reference with a different candidate along X, and a few vectors serve
+neighbouring candidates along A, so that a row of pixels is loaded once for all of them. The image
+is cut into cells one step wide, and a patch's distance is a sum of cells: each squared difference
+is computed once, and shared by all references that overlap it.
+
+A reference's distances are [A][M][X] of its window, padded with NaN to whole vectors.
 """
 
 import functools
@@ -11,304 +14,390 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ...stages.geometry import Grid, Shape
+from ...stages.geometry import Grid, Matches, Shape, last_axes
 from ...stages.matching import prefiltered, window_offsets
-from ..interface import Division, Pair, Tile
+from .. import tiling
+from ..interface import Division, Tile
 from ..specs import Guide, Search
 from . import selection
 from .compiler import Constants, Kernel, Pointer, inline
 from .selection import select
-from .simd import VECTOR_BYTES, Form, add_squares, fill, fma, load, push, root, store, sum_rows
-from .workspace import INDEX, SLACK, workspace
+from .simd import (
+    REGISTERS,
+    VECTOR_BYTES,
+    Form,
+    add_squares,
+    add_up,
+    fill,
+    fma,
+    host,
+    load,
+    pick,
+    prefetch,
+    push,
+    root,
+    store,
+)
+from .threads import finish, share, take
+from .tiles import Groups, Tiles, copy_box, division, group_number, locate, plan_for, three
+from .workspace import INDEX, Wanted, workspace
 
 
-def three(values: Shape, middle: int = 1) -> Shape:
-    """Per-axis values as (A, M, X)."""
-    return tuple(values) if len(values) == 3 else (values[0], middle, values[1])
+class Guides(NamedTuple):
+    """The image to match on and the noisy one, [channel][A][M][X], and what else a sample has."""
 
-
-def division(spec: Search) -> Division:
-    """References in a tile: enough to dwarf its border, few enough for a row to stay in L2."""
-    size = (min(260 // spec.step[0] + 1, 44), min(176 // spec.step[1] + 1, 29))
-    return Division((12, 7, 12) if len(spec.step) == 3 else size, 1, torch.get_num_threads())
-
-
-class Padded(NamedTuple):
-    """The layout of the guide's copy, which holds every candidate of every reference."""
-
+    images: tuple[Pointer, ...]
+    strides: Shape  # from one sample to the next in each, and in the penalty
+    share: float  # of the noisy one in the guide
     channels: int
-    pitch: Shape  # from one channel to the next, and along A and M
-    inside: Shape  # the first and the end of the rows that are in the image
-    planes: Pointer  # where each plane of a patch starts
-    depth: int  # how many there are
-
-
-class References(NamedTuple):
-    start: Shape
-    shape: Shape
-    window: Shape
-    radius: Shape
+    depth: int  # of a patch along M
     members: int
     offsets: Pointer  # [candidate][axis] from the reference
-    row: int  # from one reference's distances to the next one's
+    penalty: Pointer
+    limits: Pointer  # [sample] the cut-off, and the energy of a flat patch
 
 
 class Scratch(NamedTuple):
-    penalty: Pointer
+    guide: Pointer  # every candidate of every reference of a tile
     moments: Pointer
-    ring: Pointer
-    distance: Pointer
+    ring: Pointer  # the sums of the last rows of cells
+    distance: Pointer  # of a row of references
     keys: Pointer
     index: Pointer
+    order: Pointer
     chosen: Pointer
 
 
-class TileMatcher:
-    def __init__(self, spec: Search, guide: Guide) -> None:
-        self.spec, self.image, batch = spec, guide.image.numpy(), len(guide.image)
-        self.cutoff = [math.inf] * batch if guide.cutoff is None else guide.cutoff.tolist()
-        self.flat = [0.0] * batch if guide.flat is None else guide.flat.tolist()
-        self.penalty = [0] * batch if guide.penalty is None else guide.penalty.flatten(1).numpy()
-        self.strong = [False] * batch if guide.prefilter is None else guide.prefilter[0].tolist()
-        self.prefilter = guide.prefilter
+def match(spec: Search, guide: Guide, grid: Grid) -> Matches:
+    """The groups of all references."""
+    if is_prefiltered(guide):
+        return tiling.match(_Prefiltered(spec, guide), spec, tiling.whole(guide.image, grid))
+    batch, tiles = len(guide.image), (plan := plan_for(spec, guide.image.shape[2:], grid)).tiles
+    size = np.empty((batch, math.prod(grid.shape)), INDEX)
+    position = np.empty((*size.shape, spec.group_size, len(grid.shape)), INDEX)
+    matcher = TileMatcher(spec, guide, tiles, Groups(position, size, batch * grid.shape[0]))
+    for jobs in plan.rounds(batch, 32 * torch.get_num_threads()):
+        share([(matcher, jobs.first, jobs.end)], jobs.end - jobs.first)
+    return Matches(torch.from_numpy(position), torch.from_numpy(size))
+
+
+def is_prefiltered(guide: Guide) -> bool:
+    return guide.prefilter is not None and bool(guide.prefilter[0].any())
+
+
+class _Prefiltered(NamedTuple):
+    """Thresholded patches do not overlap consistently, so each becomes one deep pixel."""
+
+    spec: Search
+    guide: Guide
 
     def divide(self, count: Shape) -> Division:
-        return division(self.spec)
+        return division(self.spec.step)
 
-    def __call__(self, tile: Tile) -> Pair:
-        spec, sample, dtype = self.spec, tile.samples.start, self.image.dtype
-        image, patch = self.image[(sample, ..., *tile.area)], spec.patch_size
-        if self.strong[sample] and self.prefilter and spec.prefilter:
-            # Thresholded patches do not overlap consistently, so each becomes one deep pixel.
-            values, limit = torch.from_numpy(image)[None], self.prefilter[1][tile.samples]
-            image = prefiltered(values, limit, spec.prefilter, patch)[0].numpy()
-            patch = (1,) * len(patch)
-        kernel, shape, at, padded, grid, sizes = _plan(spec, patch, image.shape, tile.grid, dtype)
-        size = np.empty((1, math.prod(grid.shape)), INDEX)
-        position = np.empty((*size.shape, grid.members, len(patch)), INDEX)
+    def __call__(self, tile: Tile) -> Matches:
+        spec, image = self.spec, self.guide.image[tile.pixels()]
+        assert spec.prefilter
+        assert self.guide.prefilter
+        strong, limit = (part[tile.samples] for part in self.guide.prefilter)
+        if strong:
+            image = prefiltered(image, limit, spec.prefilter, spec.patch_size)
+            spec = spec._replace(patch_size=(1,) * len(spec.step))
+        tables = (x if x is None else x[tile.samples] for x in self.guide[1:4])
+        return match(spec, Guide(image, *tables), tile.grid)  # type: ignore[arg-type]
+
+
+class TileMatcher:
+    """What each thread runs."""
+
+    def __init__(self, spec: Search, guide: Guide, tiles: Tiles, groups: Groups) -> None:
+        given = guide.image, guide.image if guide.noisy is None else guide.noisy
+        images = tuple(x if x[0].flags.c_contiguous else x.copy() for x in map(Tensor.numpy, given))
+        (batch, channels), dtype = images[0].shape[:2], images[0].dtype
+        self.kernel, offsets, penalty, self.scratch = _setup(spec, channels, dtype)
+        c, self.tiles, self.groups = self.kernel.constants, tiles, groups
+        if guide.penalty is not None:
+            penalty = penalty.repeat(batch, 0)
+            cells = (c["lag_a"] + 1) * (c["lag_x"] + 1)
+            penalty[last_axes(map(slice, spec.window))] = guide.penalty.numpy() / cells
+        limits = np.empty((batch, 2), dtype)
+        for i, limit in enumerate((guide.cutoff, guide.flat)):
+            limits[:, i] = np.inf if limit is None else limit.numpy()
+        strides = tuple(x.strides[0] // dtype.itemsize * (len(x) > 1) for x in (*images, penalty))
+        sizes = channels, c["patch_m"], spec.group_size
+        self.guides = Guides(images, strides, guide.share, *sizes, offsets, penalty, limits)
+
+    def __call__(self, queue: np.ndarray) -> None:
         with workspace() as space:
-            guide = space.take("guide", dtype, *shape)
-            guide.fill(np.inf)  # which no candidate outside the image survives
-            guide[at] = image
-            scratch = Scratch(*space.take_all(sizes))
-            scratch.penalty[:] = self.penalty[sample]
-            limits = self.cutoff[sample], self.flat[sample]
-            kernel(guide, padded, grid, *limits, scratch, position, size)
-        return position, size
-
-
-@functools.lru_cache(1024)
-def _plan(
-    spec: Search, patch: Shape, area: Shape, grid: Grid, dtype: np.dtype
-) -> tuple[Kernel, Shape, tuple[Any, ...], Padded, References, list[Any]]:
-    """For a tile: its kernel, its padded shape, its place in that, and the kernel's arguments."""
-    channels, extent, inner = area[0], [], []
-    for axis, first in enumerate(grid.start):
-        lead = spec.radius[axis] - first
-        extent.append(grid.shape[axis] * spec.step[axis] + spec.window[axis] + patch[axis] - 1)
-        inner.append(slice(lead, lead + area[1 + axis]))
-    count, window, shape = three(grid.shape), three(spec.window), three(tuple(extent))
-    pitch, step = (math.prod(shape), shape[1] * shape[2], shape[2]), three(spec.step)
-    # Where the loop over planes starts. Rows that no other reference shares are in it too,
-    # since a whole patch, unrolled, would spill its registers.
-    rows, depth, _ = three(patch)
-    planes = np.indices((channels, rows if rows <= step[0] else 1, depth)).reshape(3, -1).T @ pitch
-    single, members = planes.size == 1, spec.group_size
-    kernel = _kernel(patch, step, window[2], single, max(members, 16), spec.angular, dtype.itemsize)
-    c, candidates = kernel.constants, math.prod(window)
-    # An odd number of cache lines apart, the references' rows do not compete for cache sets.
-    row = (candidates + c["selection"]["padding"].lanes) // 16 * 16 + 16 | 16
-    sweeps = window[0] * window[1] * -(-window[2] // c["lanes"])
-    offsets = np.ascontiguousarray(window_offsets(spec.window, spec.radius), INDEX)
-    references = three(grid.start, 0), count, window, three(spec.radius, 0), members
-    scratch = [
-        ("penalty", dtype, candidates),
-        ("moments", dtype, (channels + 1) * (pitch[0] + SLACK) * spec.angular),
-        ("ring", dtype, sweeps * count[2] * c["lag_a"] * c["lanes"]),
-        ("distance", dtype, count[2], row),
-        ("keys", dtype, 2 * row),
-        ("index", INDEX, 3 * row),
-        ("chosen", INDEX, members),
-    ]
-    padded = Padded(channels, pitch, (inner[0].start, inner[0].stop), planes, planes.size)
-    at = (..., *inner)
-    return kernel, (channels, *extent), at, padded, References(*references, offsets, row), scratch
+            scratch = Scratch(*space.take(self.scratch))
+            self.kernel(queue, self.tiles, self.guides, scratch, self.groups)
 
 
 @functools.cache
-def _kernel(
-    patch: Shape,
-    step: Shape,
-    width: int,
-    single: bool,
-    members: int,
-    angular: bool,
-    itemsize: int,
-) -> Kernel:
-    axes, patch, lanes = len(patch), three(patch), VECTOR_BYTES // itemsize
-    if VECTOR_BYTES == 64 and -(-width // lanes) % 2 == 0:  # 32 registers hold two vectors' sums
-        lanes *= 2
+def _setup(spec: Search, channels: int, dtype: np.dtype) -> tuple[Kernel, Pointer, Pointer, Wanted]:
+    """The kernel, the offsets in its padded window, a penalty of zero, and its scratch."""
+    kernel, across = _kernel(spec, channels == 1, dtype.itemsize), division(spec.step).size[-1]
+    c = kernel.constants
+    shape = tuple(c[f"window_{axis}"] for axis in ("amx" if c["axes"] == 3 else "ax"))
+    offsets = np.ascontiguousarray(window_offsets(shape, spec.search_radius), INDEX)
+    penalty = np.full((1, *shape), np.nan, dtype)
+    penalty[last_axes(map(slice, spec.window))] = 0
+    scratch = (
+        ("guide", dtype, (channels + 1) * c["plane"]),
+        ("moments", dtype, (channels + 1) * c["plane"] * spec.angular),
+        ("ring", dtype, across * c["lag_a"] * c["candidates"]),
+        ("distance", dtype, across * c["row"]),
+        ("keys", dtype, 2 * c["selection"]["bins"]),
+        *((name, INDEX, c["row"]) for name in ("index", "order", "chosen")),
+    )
+    return kernel, offsets, penalty, scratch
+
+
+def _kernel(spec: Search, single: bool, itemsize: int) -> Kernel:
+    patch, step, window = three(spec.patch_size), three(spec.step), three(spec.window)
     # A patch is `lag` whole cells, and the head of one more.
     lag = [(p - 1) // s for p, s in zip(patch, step, strict=True)]
     head = [p - n * s for p, n, s in zip(patch, lag, step, strict=True)]
-    rows, columns = (
-        {"h": range(head[i] if i or lag[i] else 1), "t": range(head[i], step[i] if lag[i] else 0)}
-        for i in (0, 2)
-    )
+    lanes, halves = VECTOR_BYTES // itemsize, 2 if lag[0] else 1
+    most = min(max((REGISTERS - 3) // (halves * (lag[2] + 1) + 1), 1), 5)
+    depth = min(range(1, most + 1), key=lambda n: -(-window[0] // n) * (n + 1))
+    padded = (window[0] + -window[0] % depth, window[1], window[2] + -window[2] % lanes)
+    count = three(division(spec.step).size)
+    extent = [(count[i] + lag[i]) * step[i] + padded[i] - 1 for i in range(3)]
+    pitch, candidates = extent[1] * extent[2], math.prod(padded)
+    choosing = selection.constants(spec.group_size, itemsize)
+    named = {"patch": patch, "step": step, "lag": lag, "head": head, "window": padded}
+    named["radius"] = three(spec.search_radius, 0)
     return Kernel(
-        match_tile,
-        **{
-            f"{name}_{axis}": values[i]
-            for name, values in {"patch": patch, "step": step, "lag": lag, "head": head}.items()
-            for i, axis in enumerate("amx")
-        },
-        **{a + x: (rows[a], columns[x]) for a in "ht" for x in "ht"},
-        axes=axes,
+        match_tiles,
+        **{f"{name}_{axis}": v[i] for name, v in named.items() for i, axis in enumerate("amx")},
+        axes=len(spec.step),
+        angular=spec.angular,
         single=single,
-        angular=angular,
         lanes=lanes,
-        row=Form(1, lanes, itemsize),
-        above=Form(lag[0], lanes, itemsize),
-        before=Form(lag[2], lanes, itemsize),
-        selection=selection.constants(members, itemsize),
+        depth=depth,
+        pitch_a=pitch,
+        pitch_m=extent[2],
+        plane=-(-extent[0] * pitch // lanes) * lanes + 4 * lanes,
+        candidates=candidates,
+        # An odd number of cache lines apart, the references' rows do not compete for cache sets.
+        row=(candidates + choosing["padding"].lanes) // 16 * 16 + 16 | 16,
+        # One column of a cell. Its head's rows add to the last sums, and its tail's to the others.
+        column=[
+            (i + depth * (y < head[0] and halves > 1), y * pitch, (y + i) * pitch)
+            for y in range(min(step[0], patch[0]))
+            for i in range(depth)
+        ],
+        heads=range(-depth, 0),
+        sums=Form(halves * depth, lanes, itemsize),
+        before=Form(halves * depth * lag[2], lanes, itemsize),
+        block=Form(depth, lanes, itemsize),
+        vector=Form(1, lanes, itemsize),
+        host=host(itemsize),
+        selection=choosing,
     )
 
 
-def match_tile(
+def match_tiles(
     c: Constants,
-    guide: Pointer,
-    padded: Padded,
-    grid: References,
-    cutoff: float,
-    flat: float,
+    queue: Pointer,
+    tiles: Tiles,
+    guides: Guides,
     scratch: Scratch,
-    position: Pointer,
-    size: Pointer,
+    groups: Groups,
 ) -> None:
-    start, count, window, radius, members = grid[:5]
-    pitch, offsets = padded.pitch, window[0] * window[1] * window[2]
-    own = (radius[0] * window[1] + radius[1]) * window[2] + radius[2]
-    centre = radius[0] * pitch[1] + radius[1] * pitch[2] + radius[2]
+    members, own = guides.members, (c.radius_a * c.window_m + c.radius_m) * c.window_x + c.radius_x
+    while True:
+        job = take(queue)
+        if job < 0:
+            return
+        sample, (_, _, first, count) = job // tiles.number, locate(tiles, job % tiles.number)
+        corner = (
+            tiles.start[0] + first[0] * c.step_a - c.radius_a,
+            tiles.start[1] + first[1] * c.step_m - c.radius_m,
+            tiles.start[2] + first[2] * c.step_x - c.radius_x,
+        )
+        _copy_guide(c, tiles, guides, sample, corner, count, scratch)
+        for m in range(count[1]):
+            for cell in range(count[0] + c.lag_a):
+                _distances(c, tiles, guides, sample, corner, cell, m, count[2], scratch)
+                a = cell - c.lag_a
+                if a < 0:
+                    continue
+                n = group_number(tiles, groups, sample, first[0] + a, first[1] + m, first[2])
+                for x in range(count[2]):
+                    distance, cutoff = scratch.distance + x * c.row, guides.limits[2 * sample]
+                    if c.angular:
+                        near = a * c.step_a * c.pitch_a + m * c.step_m * c.pitch_m + x * c.step_x
+                        flat = guides.limits[2 * sample + 1]
+                        _to_angles(c, scratch.moments + near, guides.channels, flat, distance)
+                    size = select(
+                        c.selection, distance, c.candidates, own, members, cutoff, scratch
+                    )
+                    groups.size[n + x], member = size, groups.position + (n + x) * members * c.axes
+                    for k in range(members):  # from its index in the window to its first pixel
+                        offset = guides.offsets + scratch.chosen[k] * c.axes
+                        member[0] = corner[0] + c.radius_a + a * c.step_a + offset[0]
+                        if c.axes == 3:
+                            member[1] = corner[1] + c.radius_m + m * c.step_m + offset[1]
+                        last = corner[2] + c.radius_x + x * c.step_x + offset[c.axes - 1]
+                        member[c.axes - 1] = last
+                        member += c.axes
+        finish(queue, job)
+
+
+@inline
+def _copy_guide(
+    c: Constants,
+    tiles: Tiles,
+    guides: Guides,
+    sample: int,
+    corner: Shape,
+    count: Shape,
+    scratch: Scratch,
+) -> None:
+    extent = (
+        (count[0] - 1) * c.step_a + c.patch_a + c.window_a - 1,
+        (count[1] - 1) * c.step_m + c.patch_m + c.window_m - 1,
+        (count[2] - 1) * c.step_x + c.patch_x + c.window_x - 1,
+    )
+    pixels, pitch = tiles.shape[0] * tiles.shape[1] * tiles.shape[2], (c.pitch_a, c.pitch_m)
+    for channel in range(guides.channels):
+        guide = scratch.guide + channel * c.plane
+        for other in range(1 + (guides.share > 0)):
+            image = guides.images[other] + (sample * guides.strides[other] + channel * pixels)
+            copy_box(c.host, tiles, image, corner, extent, guide + other * c.plane, pitch)
+        for at in range(0, extent[0] * c.pitch_a if guides.share > 0 else 0, c.lanes):
+            pilot, noisy = load(guide + at, c.vector, 0), load(guide + (c.plane + at), c.vector, 0)
+            store(guide + at, (noisy - pilot) * guides.share + pilot, 0)
     if c.angular:
-        _moments(c, guide, pitch, padded.channels, scratch.moments)
-    for m in range(count[1]):
-        for cell in range(count[0] + c.lag_a):
-            corner = cell * c.step_a * pitch[1] + m * c.step_m * pitch[2]
-            ring, reference = scratch.ring, guide + (corner + centre)
-            for da in range(window[0]):
-                inside = padded.inside[0] <= cell * c.step_a + da < padded.inside[1]
-                for dm in range(window[1]):
-                    other = guide + (corner + da * pitch[1] + dm * pitch[2])
-                    for dx in range(0, window[2], c.lanes):
-                        # Spare lanes spill into the window's next line, which overwrites them.
-                        at = (da * window[1] + dm) * window[2] + dx
-                        penalty, distance = scratch.penalty + at, scratch.distance + at
-                        if inside:
-                            _sweep(c, reference, other + dx, padded, grid, ring, penalty, distance)
-                        else:
-                            _rule_out(c, count[2], ring, distance, grid.row)
-                        ring += count[2] * c.lag_a * c.lanes
-            a = cell - c.lag_a
-            for x in range(count[2] if a >= 0 else 0):
-                n, distance = (a * count[1] + m) * count[2] + x, scratch.distance + x * grid.row
-                place = a * c.step_a, m * c.step_m, x * c.step_x
-                if c.angular:
-                    near = scratch.moments + (place[0] * pitch[1] + place[1] * pitch[2] + place[2])
-                    _to_angles(c, near, centre, padded, window, flat, distance, scratch.keys)
-                size[n] = select(c.selection, distance, offsets, own, members, cutoff, scratch)
-                first = start[0] + place[0], start[1] + place[1], start[2] + place[2]
-                # From the members' indices in the search window to their first pixels.
-                for k in range(members):
-                    offset = grid.offsets + scratch.chosen[k] * c.axes
-                    member = position + (n * members + k) * c.axes
-                    member[0], member[1] = first[0] + offset[0], first[1] + offset[1]
-                    member[c.axes - 1] = first[2] + offset[c.axes - 1]
+        _moments(c, scratch.guide, extent[0], guides.channels, scratch.moments)
+
+
+@inline
+def _distances(
+    c: Constants,
+    tiles: Tiles,
+    guides: Guides,
+    sample: int,
+    corner: Shape,
+    cell: int,
+    m: int,
+    count: int,
+    scratch: Scratch,
+) -> None:
+    """Add a row of cells, which completes the distances of a row of references."""
+    window = scratch.guide + (cell * c.step_a * c.pitch_a + m * c.step_m * c.pitch_m)
+    reference = window + (c.radius_a * c.pitch_a + c.radius_m * c.pitch_m + c.radius_x)
+    ring, planes = scratch.ring, (guides.channels, guides.depth)
+    for da in range(0, c.window_a, c.depth):
+        for dm in range(c.window_m):
+            inside = -c.depth < corner[0] + cell * c.step_a + da < tiles.size[0]
+            inside &= 0 <= corner[1] + m * c.step_m + dm <= tiles.size[1] - c.patch_m
+            for dx in range(0, c.window_x, c.lanes):
+                at = (da * c.window_m + dm) * c.window_x + dx
+                candidate = window + (da * c.pitch_a + dm * c.pitch_m + dx)
+                penalty, distance = (
+                    guides.penalty + (sample * guides.strides[2] + at),
+                    scratch.distance + at,
+                )
+                if inside:
+                    _sweep(c, reference, candidate, planes, count, ring, cell, penalty, distance)
+                else:
+                    _rule_out(c, count, ring, distance)
+                ring += count * c.lag_a * c.depth * c.lanes
 
 
 @inline
 def _sweep(
     c: Constants,
-    reference: Pointer,
-    candidate: Pointer,
-    padded: Padded,
-    grid: References,
+    r: Pointer,
+    q: Pointer,
+    planes: Shape,
+    count: int,
     ring: Pointer,
+    turn: int,
     penalty: Pointer,
     distance: Pointer,
 ) -> None:
-    """One vector of offsets for a row of cells. Each cell completes one reference's distances."""
-    heads = tails = fill(0, c.before)
-    pitch = padded.pitch[1]
-    for cell in range(grid.shape[2] + c.lag_x):
-        # The cell's four parts: head or tail along A, then along X.
-        hh = ht = th = tt = fill(-0.0, c.row)  # adding -0.0 compiles to nothing
-        for plane in range(1 if c.single else padded.depth):
-            at = cell * c.step_x + (0 if c.single else padded.planes[plane])
-            r, q = reference + at, candidate + at
-            hh, ht = add_squares(hh, r, q, pitch, c.hh), add_squares(ht, r, q, pitch, c.ht)
-            th, tt = add_squares(th, r, q, pitch, c.th), add_squares(tt, r, q, pitch, c.tt)
-        x = cell - c.lag_x
+    """One block of offsets for a row of cells. Each cell completes one reference's distances."""
+    before, size, down = fill(0, c.before), c.depth * c.lanes, c.window_m * c.window_x
+    # Every cell of a patch starts from its share of the penalty. Adding -0.0 compiles to nothing.
+    start = push(fill(-0.0, c.sums), load(penalty, c.block, down))
+    for x in range(-c.lag_x, count):
+        above = ring + x * c.lag_a * size
+        for i in range(c.lag_a):
+            prefetch(above + (c.lag_a + i) * size, c.block, c.lanes)
+        sums = _add_columns(c, start, r, q, planes, 0, c.head_x)
         if x >= 0:
-            head, tail = sum_rows(heads) + hh, sum_rows(tails) + th
-            at = x * c.lag_a * c.lanes
-            above = load(ring + at, c.above, c.lanes)
-            store(ring + at, push(above, head + tail), c.lanes)
-            store(distance + x * grid.row, sum_rows(above) + head + load(penalty, c.row, 0), 0)
-        heads, tails = push(heads, hh + ht), push(tails, th + tt)
+            both = add_up(before, sums)
+            total = pick(both, c.heads)
+            for i in range(c.lag_a):  # from the oldest, or the order would depend on the tile
+                total += load(above + (turn + i) % c.lag_a * size, c.block, c.lanes)
+            store(distance + x * c.row, total, down)
+            if c.lag_a:
+                store(above + turn % c.lag_a * size, add_up(both, fill(-0.0, c.block)), c.lanes)
+        if c.lag_x:
+            before = push(before, _add_columns(c, sums, r, q, planes, c.head_x, c.step_x))
+        r, q = r + c.step_x, q + c.step_x
 
 
 @inline
-def _rule_out(c: Constants, count: int, ring: Pointer, distance: Pointer, row: int) -> None:
-    """What ``_sweep`` would find outside the image."""
+def _add_columns(
+    c: Constants, sums: Any, r: Pointer, q: Pointer, planes: Shape, first: int, end: int
+) -> Any:
+    for channel in range(1 if c.single else planes[0]):
+        for m in range(1 if c.axes == 2 else planes[1]):  # unrolled, it would spill its registers
+            for x in range(first, end):
+                at = channel * c.plane + m * c.pitch_m + x
+                sums = add_squares(sums, r + at, q + at, c.column)
+    return sums
+
+
+@inline
+def _rule_out(c: Constants, count: int, ring: Pointer, distance: Pointer) -> None:
+    """What ``_sweep`` would find outside the frame."""
     for x in range(count):
-        store(ring + x * c.lag_a * c.lanes, fill(np.inf, c.above), c.lanes)
-        store(distance + x * row, fill(np.inf, c.row), 0)
+        store(distance + x * c.row, fill(np.nan, c.block), c.window_m * c.window_x)
+    for i in range(count * c.lag_a):
+        store(ring + i * c.depth * c.lanes, fill(np.nan, c.block), c.lanes)
 
 
 @inline
-def _moments(c: Constants, guide: Pointer, pitch: Shape, channels: int, moments: Pointer) -> None:
+def _moments(c: Constants, guide: Pointer, rows: int, channels: int, moments: Pointer) -> None:
     """Planes of each patch's energy about its mean, then of that mean in each channel."""
-    pixels, plane = c.patch_a * c.patch_m * c.patch_x, pitch[0] + SLACK
-    for at in range(0, pitch[0] - (c.patch_a - 1) * pitch[1] - (c.patch_m - 1) * pitch[2], c.lanes):
-        energy = fill(0, c.row)
+    pixels = c.patch_a * c.patch_m * c.patch_x
+    for at in range(0, (rows - c.patch_a + 1) * c.pitch_a - (c.patch_m - 1) * c.pitch_m, c.lanes):
+        energy = fill(0, c.vector)
         for channel in range(channels):
-            patch = guide + (channel * pitch[0] + at)
+            patch = guide + (channel * c.plane + at)
             # About the first pixel, the squares are small enough to subtract.
-            first, linear = load(patch, c.row, 0), fill(0, c.row)
+            first, linear = load(patch, c.vector, 0), fill(0, c.vector)
             for line in range(c.patch_a * c.patch_m):
-                start = patch + (line // c.patch_m * pitch[1] + line % c.patch_m * pitch[2])
+                start = patch + (line // c.patch_m * c.pitch_a + line % c.patch_m * c.pitch_m)
                 for x in range(c.patch_x):
-                    value = load(start + x, c.row, 0) - first
+                    value = load(start + x, c.vector, 0) - first
                     linear, energy = linear + value, fma(value, value, energy)
             energy -= linear * linear / pixels
-            store(moments + ((channel + 1) * plane + at), first + linear / pixels, 0)
+            store(moments + ((channel + 1) * c.plane + at), first + linear / pixels, 0)
         store(moments + at, energy, 0)
 
 
 @inline
 def _to_angles(
-    c: Constants,
-    moments: Pointer,
-    centre: int,
-    padded: Padded,
-    window: Shape,
-    flat: float,
-    distance: Pointer,
-    saved: Pointer,
+    c: Constants, moments: Pointer, channels: int, flat: float, distance: Pointer
 ) -> None:
     """Squared distances to ``-cos``, up to the reference's own positive factor."""
-    channels, pitch = padded.channels, padded.pitch
-    pixels, plane = c.patch_a * c.patch_m * c.patch_x, pitch[0] + SLACK
-    for line in range(window[0] * window[1]):
-        shift = line // window[1] * pitch[1] + line % window[1] * pitch[2]
-        for dx in range(0, window[2], c.lanes):
-            energy, at = load(moments + (shift + dx), c.row, 0) + flat, line * window[2] + dx
-            products = energy + (moments[centre] + flat) - load(distance + at, c.row, 0)
+    pixels = c.patch_a * c.patch_m * c.patch_x
+    centre = c.radius_a * c.pitch_a + c.radius_m * c.pitch_m + c.radius_x
+    for line in range(c.window_a * c.window_m):
+        shift = line // c.window_m * c.pitch_a + line % c.window_m * c.pitch_m
+        for dx in range(0, c.window_x, c.lanes):
+            energy, at = load(moments + (shift + dx), c.vector, 0) + flat, line * c.window_x + dx
+            products = energy + (moments[centre] + flat) - load(distance + at, c.vector, 0)
             for channel in range(1, channels + 1):
-                means = moments + channel * plane
-                gap = load(means + (shift + dx), c.row, 0) - means[centre]
+                means = moments + channel * c.plane
+                gap = load(means + (shift + dx), c.vector, 0) - means[centre]
                 products = fma(gap * pixels, gap, products)
-            store(saved + at, (0 - products) / root(energy), 0)
-    for at in range(0, window[0] * window[1] * window[2], c.lanes):
-        store(distance + at, load(saved + at, c.row, 0), 0)
+            store(distance + at, (0 - products) / root(energy), 0)

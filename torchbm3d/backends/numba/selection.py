@@ -1,7 +1,7 @@
 """The K smallest of a search window's distances, in order.
 
 A heap would mispredict a branch for every update. Instead, the K-th smallest of some bins' minima
-bounds the answer, few distances pass that bound, and those are ranked by counting.
+bounds the answer, few distances pass that bound, and those are sorted in registers.
 """
 
 from typing import Any
@@ -9,28 +9,17 @@ from typing import Any
 import numpy as np
 
 from .compiler import Constants, Pointer, inline
-from .simd import (
-    Form,
-    bits_at_most,
-    count_bits,
-    fill,
-    load,
-    lowest_bit,
-    smallest,
-    store,
-    where_less,
-)
+from .simd import Form, argsort, bits_at_most, count_bits, fill, load, lowest_bit, store, where_less
 
 
-def constants(group_size: int, itemsize: int) -> dict[str, object]:
+def constants(group_size: int, itemsize: int) -> dict[str, Any]:
     """What :func:`select` reads from ``c``."""
     bins = max(32, 2 << (group_size - 1).bit_length())
     return {
         "bins": bins,
         "bin_row": Form(1, bins, itemsize),
-        "padding": Form(1, max(bins, 64), itemsize),
-        "host": {"word": Form(1, 64, itemsize), "keys": Form(1, 32, itemsize)},
-        "largest": float(np.finfo(f"f{itemsize}").max),
+        "padding": Form(1, 2 * bins + 16, itemsize),
+        "word": Form(1, 64, itemsize),
     }
 
 
@@ -38,40 +27,49 @@ def constants(group_size: int, itemsize: int) -> dict[str, object]:
 def select(
     c: Constants, distance: Pointer, count: int, own: int, members: int, cutoff: float, scratch: Any
 ) -> int:
-    """Fill ``scratch.chosen`` with finite distances' indices, and return the group's size."""
-    chosen, keys, index = scratch.chosen, scratch.keys, scratch.index
-    store(distance + count, fill(np.inf, c.padding), 0)
+    """Fill ``scratch.chosen`` with the distances' indices, never NaN's. Returns the size."""
+    chosen, keys, order, index = scratch.chosen, scratch.keys, scratch.order, scratch.index
+    store(distance + count, fill(np.nan, c.padding), 0)
     distance[own] = -np.inf
-    bound = _bound(c, distance, count, members, keys)
-    found = _survivors(c.host, distance, count, bound, index)
-    if found > 4 * members:
-        found = _drop_ties(distance, bound, members, index, found)
-    close = 0
-    for i in range(found):
-        keys[i] = distance[index[i]]
-        close += keys[i] <= cutoff
-    for k in range(members):
-        chosen[k] = own  # stays only where NaN leaves too few candidates
-    _rank(c.host, keys, index, found, members, chosen)
-    size = members
-    while size > close and size > 1 and cutoff < np.inf:
-        size >>= 1
-    return size
+    found = _survivors(c, distance, count, _bound(c, distance, count, members, keys, order), index)
+    kept, seen, worst = 0, 0, distance[count]
+    while seen < found:  # once, unless many tie
+        store(keys + kept, fill(np.inf, c.bin_row), 0)
+        while seen < found and kept < c.bins:
+            index[kept], keys[kept] = index[seen], distance[index[seen]]
+            kept, seen = kept + (not keys[kept] >= worst), seen + 1
+        keys[kept] = np.inf
+        argsort(order, load(keys, c.bin_row, 0))
+        kept = min(kept, members)
+        for k in range(kept):
+            chosen[k] = index[order[k]]
+        for k in range(kept if seen < found else 0):
+            index[k] = chosen[k]
+            keys[k] = worst = distance[chosen[k]]
+    for k in range(kept, members):  # only NaN in the guide leaves too few candidates
+        chosen[k] = own
+    while distance[chosen[members - 1]] > cutoff:
+        members >>= 1
+    return members
 
 
 @inline
-def _bound(c: Constants, distance: Pointer, count: int, members: int, minima: Pointer) -> float:
-    least = fill(c.largest, c.bin_row)
+def _bound(
+    c: Constants, distance: Pointer, count: int, members: int, minima: Pointer, order: Pointer
+) -> float:
+    even = odd = fill(np.inf, c.bin_row)  # two chains, which overlap
     # Skipping three skews the bins against the window, or a vertical edge would fill only one.
-    for i in range(0, count, c.bins + 3):
-        row = load(distance + i, c.bin_row, 0)
-        least = where_less(row, least, row, least)
+    for i in range(0, count, 2 * c.bins + 6):
+        row, other = (
+            load(distance + i, c.bin_row, 0),
+            load(distance + (i + c.bins + 3), c.bin_row, 0),
+        )
+        even, odd = where_less(row, even, row, even), where_less(other, odd, other, odd)
+    least = where_less(odd, even, odd, even)
     store(minima, least, 0)
-    below = fill(0, c.bin_row)
-    for i in range(c.bins):
-        below = where_less(minima[i], least, below + 1, below)
-    # The largest minimum that has fewer than K below it.
-    return -smallest(where_less(below, members, 0 - least, np.inf))
+    argsort(order, least)
+    bound: float = minima[order[members - 1]]
+    return bound + abs(bound) * c.bins * 2.0**-22 + 1e-37  # above all that tied with it
 
 
 @inline
@@ -90,36 +88,3 @@ def _survivors(c: Constants, distance: Pointer, count: int, bound: float, index:
                 break
         found = end
     return found
-
-
-@inline
-def _drop_ties(distance: Pointer, bound: float, members: int, index: Pointer, found: int) -> int:
-    """In a flat region every candidate ties, and ranking them all would take quadratic time."""
-    kept = ties = 0
-    for i in range(found):
-        tie = distance[index[i]] == bound
-        index[kept] = index[i]
-        kept += not tie or ties < members
-        ties += tie
-    return kept
-
-
-@inline
-def _rank(
-    c: Constants, keys: Pointer, index: Pointer, found: int, members: int, chosen: Pointer
-) -> None:
-    ranks, taken = keys + (found + 32), index + found
-    for first in range(0, found, 32):
-        row, below = load(keys + first, c.keys, 0), fill(0, c.keys)
-        for i in range(found):
-            below = where_less(keys[i], row, below + 1, below)
-        store(ranks + first, below, 0)
-    ordered = taken + found
-    for i in range(found):
-        taken[i] = 0
-    for i in range(found):
-        rank = int(ranks[i])  # equal keys share it, and line up behind it
-        ordered[rank + taken[rank]] = index[i]
-        taken[rank] += 1
-    for k in range(min(found, members)):
-        chosen[k] = ordered[k]

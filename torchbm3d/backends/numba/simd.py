@@ -7,7 +7,6 @@ broadcasts numbers and single rows. Nothing is reassociated, so results are repr
 
 import functools
 import inspect
-import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,13 +16,14 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .butterflies import factorise
+from ..butterflies import factorise
 from .private_numba import FEATURES, Address, Static
 
 # Inside a kernel.
 Block = Any
 
 VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32 if "+avx" in FEATURES else 16
+REGISTERS = 32 if "+avx512f" in FEATURES or "+neon" in FEATURES else 16
 
 _INDEX = ir.IntType(32)
 
@@ -34,6 +34,14 @@ class Form(NamedTuple):
     rows: int
     lanes: int
     itemsize: int
+
+
+def host(itemsize: int) -> dict[str, Any]:
+    """Constants for the parts of kernels that need no others, and so compile once for all."""
+    return {
+        "width": VECTOR_BYTES // itemsize,
+        "vector": Form(1, VECTOR_BYTES // itemsize, itemsize),
+    }
 
 
 class BlockType(types.Type):
@@ -100,28 +108,21 @@ class _Emitter:
     def step(self, pointer: Any, stride: Any, count: int) -> Any:
         return self.b.gep(pointer, [self.b.mul(stride, stride.type(count))])
 
-    def listed(self, pointer: Any, offsets: Any, index: int) -> Any:
-        return self.b.gep(pointer, [self.b.load(self.b.gep(offsets, [_INDEX(index)]))])
+    def listed(self, pointer: Any, offsets: Any, scale: Any, index: int) -> Any:
+        offset = self.b.sext(self.b.load(self.b.gep(offsets, [_INDEX(index)])), scale.type)
+        return self.b.gep(pointer, [self.b.mul(offset, scale)])
 
     def read(self, pointer: Any, lanes: int | None = None) -> Any:
         vector = ir.VectorType(self.vector.element, lanes or self.lanes)
         return self.b.load(self.b.bitcast(pointer, vector.as_pointer()), align=self.itemsize)
 
     def write(self, pointer: Any, row: Any) -> None:
-        self.b.store(row, self.b.bitcast(pointer, row.type.as_pointer()), align=self.itemsize)
+        self.b.store(row, self.b.bitcast(pointer, row.type.as_pointer()), align=4)
 
     def call(self, name: str, *rows: Any) -> Any:
         signature = ir.FunctionType(self.vector, [self.vector] * len(rows))
         name = f"llvm.{name}.v{self.lanes}f{8 * self.itemsize}"
         return self.b.call(self.b.module.declare_intrinsic(name, (), signature), rows)
-
-    def least(self, a: Any, b: Any) -> Any:
-        return self.b.select(self.b.fcmp_ordered("<", a, b), a, b)
-
-    def reduce(self, row: Any, combine: Callable[[Any, Any], Any]) -> Any:
-        while (half := row.type.count // 2) > 0:
-            row = combine(*(self.shuffle(row, row, range(i, i + half)) for i in (0, half)))
-        return self.b.extract_element(row, _INDEX(0))
 
     def product(self, matrix: np.ndarray, rows: list[Any]) -> list[Any]:
         values = list(rows)
@@ -252,6 +253,15 @@ def store_add(e: _Emitter, pointer: Address, block: Block, stride: Any) -> None:
         e.write(at, e.b.fadd(e.read(at), row))
 
 
+@_operation(_nothing)
+def prefetch(e: _Emitter, pointer: Any, form: Form, stride: Any) -> None:
+    """Ask for the cache lines that ``load`` will need."""
+    signature = ir.FunctionType(ir.VoidType(), [pointer.type, _INDEX, _INDEX, _INDEX])
+    function = e.b.module.declare_intrinsic("llvm.prefetch.p0", (), signature)
+    for i in range(e.rows):
+        e.b.call(function, [e.step(pointer, stride, i), _INDEX(0), _INDEX(3), _INDEX(1)])
+
+
 @_operation()
 def spread(e: _Emitter, pointer: Address, form: Form) -> Any:
     """Consecutive numbers, each filling a row."""
@@ -259,36 +269,40 @@ def spread(e: _Emitter, pointer: Address, form: Form) -> Any:
 
 
 @_operation()
-def gather(e: _Emitter, pointer: Address, offsets: Address, form: Form) -> Any:
-    """Rows at listed offsets."""
-    return [e.read(e.listed(pointer, offsets, i)) for i in range(e.rows)]
+def gather(e: _Emitter, pointer: Address, offsets: Address, scale: Any, form: Form) -> Any:
+    """Rows at ``scale`` times the listed offsets."""
+    return [e.read(e.listed(pointer, offsets, scale, i)) for i in range(e.rows)]
 
 
 @_operation(_nothing)
-def scatter_add(e: _Emitter, pointer: Address, offsets: Address, block: Block, weight: Any) -> None:
-    """Add weighted rows at listed offsets, one after the other."""
+def scatter_add(
+    e: _Emitter, pointer: Address, offsets: Address, scale: Any, block: Block, weight: Any
+) -> None:
+    """Add weighted rows where ``gather`` reads them, one after the other."""
     weight = e.splat(weight)
     for i, row in enumerate(block):
-        at = e.listed(pointer, offsets, i)
+        at = e.listed(pointer, offsets, scale, i)
         e.write(at, e.call("fmuladd", row, weight, e.read(at)))
 
 
 @_operation(_nothing)
-def store_pieces(e: _Emitter, pointer: Address, block: Block, piece: Form, stride: Any) -> None:
-    """Cut the lanes into pieces, each with its rows together, ``stride`` apart."""
-    for i, row in enumerate(block):
-        for j, lanes in enumerate(np.arange(e.lanes).reshape(-1, piece.lanes)):
-            at = e.b.gep(e.step(pointer, stride, j), [_INDEX(i * piece.lanes)])
-            e.write(at, e.shuffle(row, row, lanes))
+def store_pieces(e: _Emitter, pointer: Address, block: Block, places: Sequence[int]) -> None:
+    """Cut the lanes into one piece for each of the constant ``places``, with its rows together."""
+    step = 2 if len(places) > 1 and e.rows % 2 == 0 else 1  # a shuffle is cheaper than a store
+    for i in range(0, e.rows, step):
+        for place, lanes in zip(places, np.split(np.arange(e.lanes), len(places)), strict=True):
+            piece = e.shuffle(
+                block[i], block[i + step - 1], [*lanes, *lanes + e.lanes][: step * len(lanes)]
+            )
+            e.write(e.b.gep(pointer, [_INDEX(place + i * len(lanes))]), piece)
 
 
 @_operation()
-def load_pieces(e: _Emitter, pointer: Address, form: Form, piece: Form, stride: Any) -> Any:
+def load_pieces(e: _Emitter, pointer: Address, form: Form, places: Sequence[int]) -> Any:
     """The reverse of ``store_pieces``."""
-    rows = []
+    rows, lanes = [], e.lanes // len(places)
     for i in range(e.rows):
-        at = e.b.gep(pointer, [_INDEX(i * piece.lanes)])
-        parts = [e.read(e.step(at, stride, j), piece.lanes) for j in range(e.lanes // piece.lanes)]
+        parts = [e.read(e.b.gep(pointer, [_INDEX(place + i * lanes)]), lanes) for place in places]
         while len(parts) > 1:
             pairs = zip(parts[::2], parts[1::2], strict=True)
             parts = [e.shuffle(a, b, range(2 * a.type.count)) for a, b in pairs]
@@ -302,15 +316,32 @@ def fma(e: _Emitter, a: Block, b: Block, c: Block) -> Any:
     return [e.call("fmuladd", *rows) for rows in zip(*map(e.broadcast, (a, b, c)), strict=True)]
 
 
+@_operation(lambda _, row, *__: row)
+def add_products(e: _Emitter, row: Block, a: Block, b: Block) -> Any:
+    """``row`` plus the products of all rows of ``a`` and ``b``."""
+    pairs = zip(e.broadcast(a), e.broadcast(b), strict=True)
+    return [functools.reduce(lambda total, pair: e.call("fmuladd", *pair, total), pairs, row[0])]
+
+
 @_operation()
-def add_squares(e: _Emitter, row: Block, r: Address, q: Address, pitch: Any, pixels: Any) -> Any:
-    """Add ``(q[p + lane] - r[p])²`` for each pixel p of a constant (rows, columns), unrolled."""
-    total = e.constant(-0.0)  # a chain of its own, which overlaps with those before it
-    for y, x in itertools.product(*pixels):
-        at_r, at_q = (e.b.gep(e.step(pointer, pitch, y), [_INDEX(x)]) for pointer in (r, q))
-        difference = e.b.fsub(e.read(at_q), e.splat(e.b.load(at_r)))
-        total = e.call("fmuladd", difference, difference, total)
-    return [e.b.fadd(row[0], total)]
+def add_squares(e: _Emitter, sums: Block, r: Address, q: Address, terms: Any) -> Any:
+    """Add ``(q[j + lane] - r[i])²`` to ``sums[row]``, for each of the constant (row, i, j)."""
+    for row, i, j in terms:
+        reference = e.splat(e.b.load(e.b.gep(r, [_INDEX(i)])))
+        difference = e.b.fsub(e.read(e.b.gep(q, [_INDEX(j)])), reference)
+        sums[row] = e.call("fmuladd", difference, difference, sums[row])
+    return sums
+
+
+@_operation()
+def ratio(e: _Emitter, a: Block, b: Block) -> Any:
+    """``a / b`` to within the last bits, and exactly in row 0.
+
+    The divider is slow, so it gets every third row. The others refine the CPU's estimate of 1 / b.
+    """
+    rough = functools.partial(e.b.fdiv, e.constant(1), flags=("arcp", "ninf"))
+    rows = enumerate(zip(a, b, strict=True))
+    return [e.b.fmul(x, rough(y)) if i % 3 else e.b.fdiv(x, y) for i, (x, y) in rows]
 
 
 @_operation()
@@ -338,31 +369,62 @@ def bits_at_most(e: _Emitter, row: Block, bound: Any) -> Any:
     return e.b.bitcast(e.b.fcmp_ordered("<=", row[0], e.splat(bound)), ir.IntType(64))
 
 
-@_operation(lambda kind, _: _with_rows(kind, 1))
-def sum_rows(e: _Emitter, block: Block) -> Any:
-    """The rows added up."""
-    return [functools.reduce(e.b.fadd, block, e.constant(-0.0))]
+@_operation(_nothing)
+def argsort(e: _Emitter, order: Address, row: Block) -> None:
+    """Store the lanes' numbers from the least value up, by a bitonic network.
+
+    Each number takes the place of its value's last bits, so values that differ in no others tie.
+    """
+    lanes, bits = np.arange(e.lanes), 8 * e.itemsize
+    kind = ir.VectorType(ir.IntType(bits), e.lanes)
+
+    def each(values: Any) -> Any:
+        return ir.Constant(kind, np.broadcast_to(values, e.lanes).tolist())
+
+    keys = e.b.bitcast(row[0], kind)
+    keys = e.b.xor(keys, e.b.lshr(e.b.ashr(keys, each(bits - 1)), each(1)))  # orders negatives
+    keys = e.b.or_(e.b.and_(keys, each(-e.lanes)), each(lanes))
+    for octave in range(e.lanes.bit_length() - 1):
+        for flip in [(2 << octave) - 1, *(1 << i for i in reversed(range(octave)))]:
+            other = e.shuffle(keys, keys, lanes ^ flip)
+            less = e.b.icmp_signed("<", keys, other)
+            low, high = e.b.select(less, keys, other), e.b.select(less, other, keys)
+            keys = e.shuffle(low, high, lanes + e.lanes * (lanes > lanes ^ flip))
+    e.write(order, e.b.trunc(e.b.and_(keys, each(e.lanes - 1)), ir.VectorType(_INDEX, e.lanes)))
+
+
+@_operation(lambda _, queue, block: block)
+def add_up(e: _Emitter, queue: Block, block: Block) -> Any:
+    """The sum of the blocks in a queue and one more."""
+    return [functools.reduce(e.b.fadd, (queue + block)[i :: len(block)]) for i in range(len(block))]
+
+
+@_operation(lambda kind, _, rows: _with_rows(kind, len(rows.value)))
+def pick(e: _Emitter, block: Block, rows: Sequence[int]) -> Any:
+    """Some of the rows, by constant numbers."""
+    return [block[row] for row in rows]
 
 
 @_operation(_number)
 def total(e: _Emitter, block: Block) -> Any:
     """The sum of all values."""
-    return e.reduce(functools.reduce(e.b.fadd, block), e.b.fadd)
+    row = functools.reduce(e.b.fadd, block)
+    while (half := row.type.count // 2) > 0:
+        row = e.b.fadd(*(e.shuffle(row, row, range(i, i + half)) for i in (0, half)))
+    return e.b.extract_element(row, _INDEX(0))
 
 
-@_operation(_number)
-def smallest(e: _Emitter, block: Block) -> Any:
-    """The least of all values."""
-    return e.reduce(functools.reduce(e.least, block), e.least)
+@_operation(lambda _, queue, block: queue)
+def push(e: _Emitter, queue: Block, block: Block) -> Any:
+    """Append a block, and drop as many rows from the front."""
+    return (queue + block)[len(block) :]
 
 
-@_operation(lambda _, queue, row: queue)
-def push(e: _Emitter, queue: Block, row: Block) -> Any:
-    """Append a row and drop the first."""
-    return (queue + row)[1:]
+def _product(kind: BlockType, _: Any, matrices: Static, *__: Any) -> BlockType:
+    return _with_rows(kind, matrices.value.shape[-2])
 
 
-@_operation(lambda kind, _, matrices: _with_rows(kind, matrices.value.shape[-2]))
+@_operation(_product)
 def mix(e: _Emitter, block: Block, matrices: np.ndarray) -> Any:
     """``matrix @ block`` for a constant matrix, or for each of a stack in turn."""
     for matrix in matrices.reshape(-1, *matrices.shape[-2:]):
@@ -370,7 +432,7 @@ def mix(e: _Emitter, block: Block, matrices: np.ndarray) -> Any:
     return block
 
 
-@_operation()
+@_operation(_product)
 def mix_one(e: _Emitter, block: Block, matrices: np.ndarray, index: Any) -> Any:
     """``matrices[index] @ block``; the last matrix for any larger index."""
     return e.switch(index, [functools.partial(e.product, matrix, block) for matrix in matrices])

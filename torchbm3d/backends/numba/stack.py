@@ -7,6 +7,7 @@ they come back as they were.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 from ...stages.bases import wavelet_octave
 from ...stages.geometry import Matches, Shape
 from ..interface import Division, Pair, Tile
+from ..matrices import tapers
 from ..specs import Filtering, Operands
 from .compiler import Constants, Kernel, Pointer, inline
 from .simd import (
@@ -69,7 +71,8 @@ class StackFilter:
             self.tables[:, :, octave, 0] = 1 - 2 * odd
             self.tables[:, :, octave, 1:] = np.where(own, scaled, -1)
             self.tables[:, :, octave, 1, odd == 0] = -1
-        self.taper = np.append(operands.tables["taper"].numpy(), lane < SIDE - 1)
+        along = tapers(spec)
+        self.taper = np.append(np.outer(*along), lane < SIDE - 1).astype(limits.dtype)
 
     def divide(self, count: Shape) -> Division:
         return Division((17, 17), 1, torch.get_num_threads())
@@ -83,12 +86,19 @@ class StackFilter:
             y, x = position[:, 0, 0, :1] + range(SIDE), position[0, :, 0, 1:] + range(SIDE)
             local = self.local[at].take(y.ravel(), 1).take(x.ravel(), 2)
         with workspace() as space:
-            (noisy,) = space.copies([self.noisy], at)
+            shapes = {
+                "pixels": self.noisy[at].shape,
+                "stack": (count[0] * SIDE, count[1] * SIDE + 1, SIDE),
+                "groups": (*tile.grid.shape, SIDE, AREA),
+            }
+            noisy, stack, groups = space.take(
+                tuple((n, dtype, math.prod(s)) for n, s in shapes.items())
+            )
+            noisy = noisy.reshape(shapes["pixels"])
+            noisy[...] = self.noisy[at]
             offsets = np.tile((position @ (noisy.shape[2], 1)).astype(INDEX), 2)
             octaves = self.tables.shape[2]
             blocks = Blocks(offsets, count, spec.context, spec.spins, octaves, self.taper)
-            stack = space.take("stack", dtype, count[0] * SIDE, count[1] * SIDE + 1, SIDE)
-            groups = space.take("groups", dtype, *tile.grid.shape, SIDE, AREA)
             sums = np.zeros((2, 1, *noisy.shape), dtype)
             for i, image in enumerate(noisy):
                 noise = self.sigma[sample][i], self.tables[sample, i], local[i], int(varies)
@@ -165,7 +175,7 @@ def _build(
 ) -> None:
     """One row of the stack. Each list of members is there twice, so a slice of it is a spin."""
     for x in range(first // SIDE, (first + count - 1) // SIDE + 1):
-        store(row + x * AREA, interleave(gather(image, members + x * 2 * SIDE, c.square)), SIDE)
+        store(row + x * AREA, interleave(gather(image, members + x * 2 * SIDE, 1, c.square)), SIDE)
 
 
 @inline

@@ -1,8 +1,7 @@
 """Scratch memory that one tile after another reuses."""
 
-import math
 from collections import deque
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,49 +10,41 @@ SLACK = 256
 INDEX = np.dtype(np.int32)
 
 
+Wanted = tuple[tuple[str, np.dtype, int], ...]  # names, types and numbers of values
+
+
 class Workspace:
     """Named buffers that start on a cache line. Reusing them saves page faults."""
 
     def __init__(self) -> None:
         self.buffers: dict[str, np.ndarray] = {}
-        self.arrays: dict[str, np.ndarray] = {}
-        self.wanted: list[Any] = []
+        self.taken: dict[Wanted, list[np.ndarray]] = {}
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        _IDLE.append(self)
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None:  # else another thread may still be writing to it
+            _IDLE.append(self)
 
-    def take_all(self, wanted: list[Any]) -> list[np.ndarray]:
-        """:meth:`take` for each entry. Most tiles pass the same list as the one before."""
-        if wanted is not self.wanted:
-            self.taken, self.wanted = [self.take(*each) for each in wanted], wanted
-        return self.taken
+    def take(self, wanted: Wanted) -> list[np.ndarray]:
+        """Flat arrays with arbitrary contents, each valid until its name is taken again."""
+        if wanted not in self.taken:
+            if len(self.taken) > 64:
+                self.taken.clear()
+            self.taken[wanted] = [self._array(*each) for each in wanted]
+        return self.taken[wanted]
 
-    def take(self, name: str, dtype: np.dtype, *shape: int) -> np.ndarray:
-        """An array with arbitrary contents, valid until this name is taken again."""
-        array = self.arrays.get(name)
-        if array is None or array.shape != shape or array.dtype != dtype:
-            size = (math.prod(shape) + SLACK) * dtype.itemsize
-            if len(self.buffers.get(name, ())) < size:
-                raw = np.zeros(size + 64, np.uint8)
-                self.buffers[name] = raw[-raw.ctypes.data % 64 :]
-            array = self.arrays[name] = np.ndarray(shape, dtype, self.buffers[name])
-        return array
-
-    def copies(self, images: list[Any], at: tuple[Any, ...]) -> list[np.ndarray]:
-        """A contiguous copy of a part of each. The first stands in for any that is None."""
-        parts: list[np.ndarray] = []
-        for i, image in enumerate(images):
-            if image is not None:
-                copy = self.take(f"image {i}", image.dtype, *(part := image[at]).shape)
-                copy[...] = part
-            parts.append(parts[0] if image is None else copy)
-        return parts
+    def _array(self, name: str, dtype: np.dtype, count: int) -> np.ndarray:
+        size = (count + SLACK) * dtype.itemsize
+        if len(self.buffers.get(name, ())) < size:
+            raw = np.zeros(size + 64, np.uint8)
+            self.buffers[name] = raw[-raw.ctypes.data % 64 :]
+            self.taken.clear()  # which would keep the old one
+        return np.ndarray(count, dtype, self.buffers[name])
 
 
-_IDLE: deque[Workspace] = deque(maxlen=64)
+_IDLE: deque[Workspace] = deque(maxlen=256)
 
 
 def workspace() -> Workspace:

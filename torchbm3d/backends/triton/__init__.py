@@ -6,10 +6,9 @@ import torch
 import triton
 
 from ..specs import Filtering, Search
-from .launch import TileFilter as filter
-from .launch import TileMatcher as matcher
+from .launch import accumulate, adjoint, match
 
-__all__ = ["filter", "filter_obstacle", "match_obstacle", "matcher"]
+__all__ = ["accumulate", "adjoint", "filter_obstacle", "match", "match_obstacle"]
 
 
 def match_obstacle(spec: Search, device: torch.device, dtype: torch.dtype) -> str | None:
@@ -17,18 +16,18 @@ def match_obstacle(spec: Search, device: torch.device, dtype: torch.dtype) -> st
         return f"it runs on CUDA, and the input is on {device}"
     if dtype != torch.float32:
         return f"it computes in float32, and the input needs {dtype}"
-    if spec.prefilter is not None or spec.angular:
-        return "it has no kernel for the thresholded or the angular distance"
+    if spec.prefilter is not None:
+        return "it has no kernel for the thresholded distance"
     if math.prod(spec.window) > 16384:
-        return "it holds a search window in registers, at most 16,384 offsets"
+        return "its kernel searches windows of up to 16,384 offsets"
     return None
 
 
 def filter_obstacle(spec: Filtering) -> str | None:
     if torch.are_deterministic_algorithms_enabled():
         return "its atomic additions are not deterministic"
-    if spec.rule not in ("hard", "wiener") or spec.correlated or "dft" in spec.transforms:
-        return "it has no kernel for learned steps, stacks, exact variances or complex spectra"
+    if spec.rule not in ("hard", "wiener") or spec.correlated:
+        return "it has no kernel for learned steps, stacks or exact variances"
     if math.prod(spec.search.patch_size) > 512 or spec.search.group_size > 64:
         return "its kernel takes patches of up to 512 pixels, in groups of up to 64"
     return None

@@ -15,7 +15,13 @@ def factorise(matrix: np.ndarray) -> Program:
     """A short program for ``matrix @ x``."""
     matrix = np.where(np.abs(matrix) < 1e-12, 0.0, matrix)
     # An inverse transform shares its work at the other end, so try the transpose too.
-    programs = _share(matrix), _transpose(_share(matrix.T), *matrix.shape)
+    programs = [_share(matrix), _transpose(_share(matrix.T), *matrix.shape)]
+    # A taper hides what rows have in common. The first column shows it, to be applied last.
+    taper = np.where(matrix[:, 0] == 0, 1, abs(matrix[:, 0]))
+    if np.ptp(taper) > 0:
+        program = _transpose(_share(matrix.T / taper), *matrix.shape)
+        first = matrix.shape[1] + len(program) - len(matrix)
+        programs.append(program + [[(weight, first + i)] for i, weight in enumerate(taper)])
     return min(programs, key=_operations)
 
 

@@ -1,0 +1,73 @@
+"""Small comparisons of kernels with the stages, before the kernels are trusted."""
+
+import math
+from typing import Any
+
+import torch
+
+from ..stages import FFTMatcher
+from ..stages.framing import Inputs, covered
+from ..stages.geometry import Grid, Matches
+from ..stages.private_torch import outside_modes
+from ..stages.step import Step
+from . import specs
+from .compiled import accumulate, adjoint, groups, match
+from .interface import Call, KernelError, Kernels
+from .specs import Filtering, Search
+
+
+def _trials(search: Search, matcher: FFTMatcher, device: torch.device) -> list[tuple[Inputs, Grid]]:
+    """Tiny inputs with even and with uneven noise, which have kernels of their own."""
+    sides = zip(search.patch_size, search.step, strict=True)
+    shape = covered(matcher, tuple(p + 2 * s for p, s in sides))
+    grid, seed = matcher.full_grid(shape), torch.Generator().manual_seed(0)
+    noisy, pilot = torch.randn(2, 2, 1, *shape, generator=seed).to(device, torch.float32)
+    sigma = noisy.new_full((2, 1), 0.5)
+    ramp = torch.linspace(0, 9, 2 * math.prod(search.window)).to(noisy).view(2, *search.window)
+    even = Inputs(noisy, pilot, pilot, sigma, sigma[:, 0])
+    uneven = even._replace(local=pilot.abs() + 0.1, penalty=None if search.angular else ramp)
+    return [(even, grid), (uneven, grid)]
+
+
+def check(kernels: Kernels, spec: Search | Filtering, stage: Any, device: torch.device) -> None:
+    """Raise unless the kernels of a matcher or a step agree with it, but for a near-tie."""
+    search, matcher = (spec, stage) if isinstance(spec, Search) else (spec.search, stage.matcher)
+    with outside_modes(), torch.no_grad(), torch.autocast(device.type, enabled=False):
+        for inputs, grid in _trials(search, matcher, device):
+            ours = match(kernels, search, matcher, inputs, grid)
+            matches = inputs.match(matcher, grid)
+            agreement = (ours.position == matches.position).all(-1).float().mean()
+            if not agreement > 0.97:
+                raise KernelError(f"only {float(agreement):.0%} of the matches agree")
+            if isinstance(spec, Filtering):
+                y = torch.div(*accumulate(kernels, spec, stage, inputs, Call()))
+                error = (y - torch.div(*stage.filter(inputs, matches, grid.shape))).abs().mean()
+                if not error < 2e-3:
+                    raise KernelError(f"the estimates differ by {float(error):.2g} on average")
+
+
+def check_adjoint(kernels: Kernels, spec: Filtering, step: Step, device: torch.device) -> None:
+    """Raise unless the adjoint agrees with autograd through the stages."""
+    with outside_modes(), torch.enable_grad():
+        for inputs, grid in _trials(spec.search, step.layout, device):
+            given = {name: getattr(inputs, name) for name in ("noisy", "pilot", "local", "sigma")}
+            leaves: Any = {n: x.clone().requires_grad_() for n, x in given.items() if x is not None}
+            seeds, inputs = (inputs.guide, inputs.noisy), inputs._replace(**leaves)
+            matches = groups(kernels, spec.search, step.matcher, inputs, grid)
+            operands = specs.operands_of(step, spec, inputs)
+            ours = adjoint(kernels, spec, operands, matches, grid, seeds)
+            sources = [inputs.noisy, None if operands.pilot is None else inputs.pilot]
+            if spec.rule == "wiener" or operands.widths is not None:
+                sources += [inputs.local, *specs.limits_of(step, spec, inputs)]
+            matches = matches if spec.search.cut else Matches(matches.position)
+            found = _chained(sources, ours, leaves)
+            expected = _chained(step.filter(inputs, matches, grid.shape), seeds, leaves)
+            for name, a, b in zip(leaves, found, expected, strict=True):
+                if not (a - b).abs().mean() <= 0.02 * b.abs().mean() + 1e-4:
+                    raise KernelError(f"the gradients of {name} differ")
+
+
+def _chained(values: Any, gradients: Any, leaves: Any) -> tuple[torch.Tensor, ...]:
+    terms = [(x * g).sum() for x, g in zip(values, gradients, strict=False) if x is not None]
+    total = torch.stack(terms).sum()
+    return torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)

@@ -1,0 +1,64 @@
+""":func:`~torchbm3d.stages.components.convert` in one pass over up to three channels."""
+
+import functools
+
+import numpy as np
+from torch import Tensor
+
+from ...stages.components import Conversion
+from .compiler import Constants, Kernel, Pointer
+from .threads import share, take
+
+PIECE = 1 << 15  # pixels in a job
+PIECES = 16  # that are worth another thread
+
+
+def convert(x: Tensor, conversion: Conversion) -> Tensor:
+    """For (B, C, *spatial), with a matrix (B, C, C) if there is one."""
+    offset, scale, matrix, back = conversion
+    ends = np.empty((len(x), 2), (values := x.contiguous().numpy()).dtype)
+    ends[:, 0], ends[:, 1] = offset.numpy(), scale.numpy()
+    if matrix is None and (ends == (0, 1)).all():
+        return x
+    y, mixed = x.new_empty(values.shape), 0 if matrix is None else values.shape[1]
+    weights = np.empty((len(x), mixed, mixed), values.dtype)
+    weights[...] = 0 if matrix is None else matrix.numpy()
+    pixels, kernel = values[0].size // max(mixed, 1), _kernel(mixed, values.dtype)
+    work = functools.partial(kernel, values, y.numpy(), pixels, ends, weights, back)
+    share([(work, 0, len(x) * -(-pixels // PIECE))], -(-values.size // (PIECE * PIECES)))
+    return y
+
+
+@functools.cache
+def _kernel(mixed: int, dtype: np.dtype) -> Kernel:
+    return Kernel(convert_pieces, mixes=mixed > 0, channels=max(mixed, 1))
+
+
+def convert_pieces(
+    c: Constants,
+    x: Pointer,
+    y: Pointer,
+    pixels: int,
+    ends: Pointer,
+    weights: Pointer,
+    back: bool,
+    queue: Pointer,
+) -> None:
+    pieces = -(-pixels // PIECE)
+    while True:
+        job = take(queue)
+        if job < 0:
+            return
+        sample, first = job // pieces, job % pieces * PIECE
+        source = x + (sample * c.channels * pixels + first)
+        offset, scale = ends[2 * sample], ends[2 * sample + 1]
+        for k in range(sample * c.channels, (sample + 1) * c.channels):
+            row, target = weights + k * c.channels, y + (k * pixels + first)
+            for at in range(min(PIECE, pixels - first)):
+                total = source[at] if back else (source[at] - offset) * scale
+                if c.mixes:
+                    total *= row[0]
+                    for channel in range(1, c.channels):
+                        value = source[channel * pixels + at]
+                        total += (value if back else (value - offset) * scale) * row[channel]
+                target[at] = total / scale + offset if back else total

@@ -1,0 +1,196 @@
+"""A step on the CPU, a round of tiles at a time: match them, filter them, and add them up.
+
+Python runs only to start these three, and can be interrupted between rounds. Matches and weights
+are kept for no longer than a round needs them, unless they are asked for.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...stages.framing import Frame, Sums
+from ...stages.geometry import Grid, Matches, Shape
+from ..interface import Call, Gradients
+from ..specs import Filtering, Guide, Operands
+from .compiler import Constants, Kernel, Pointer, inline
+from .groups import TileFilter
+from .matching import TileMatcher
+from .threads import share, take, wait
+from .tiles import Groups, Parts, Plan, Round, Tiles, locate, plan_for
+from .workspace import INDEX, workspace
+
+# Bytes of tiles' sums in a round, for each thread.
+SHARE = 4 << 20
+
+
+class Totals(NamedTuple):
+    first: Pointer  # [sample][channel][A][M][X] the first plane of the tiles' sums
+    rest: Pointer  # [row][channel][plane][M][X] the others, in a ring
+    rows: int
+    channels: int
+    planes: int
+    divide: int  # whether a finished row becomes the quotient of the first two
+
+
+def estimate(spec: Filtering, guide: Guide, operands: Operands, frame: Frame, call: Call) -> Tensor:
+    """The whole step, from images that are not yet in their frame."""
+    search, (batch, channels, *shape) = spec.search, operands.noisy.shape
+    plan, y = (
+        plan_for(search, tuple(shape), frame, call.origin),
+        operands.noisy.new_empty(operands.noisy.shape),
+    )
+    filter = TileFilter(spec, operands, plan)
+    rounds, dtype = _rounds(plan, filter, batch), filter.tables.limits.dtype
+    rows, references = max(r.high - r.low for r in rounds), max(r.references for r in rounds)
+    with workspace() as space:
+        count = references * math.prod(plan.tiles.grid[1:])
+        sizes = (
+            count * search.group_size * len(shape),
+            count,
+            rows * channels * math.prod(shape[1:]),
+        )
+        position, size, weights = space.take(
+            tuple(zip(("position", "size", "weights"), (INDEX, INDEX, dtype), sizes, strict=True))
+        )
+        groups = Groups(position, size, references)
+        totals = Totals(y.numpy(), weights, rows, channels, 2, 1)
+        _run(rounds, TileMatcher(search, guide, plan.tiles, groups), filter, groups, totals, call)
+    return y
+
+
+def accumulate(
+    spec: Filtering, operands: Operands, matches: Matches, grid: Grid, call: Call
+) -> Sums:
+    """The numerator and the denominator."""
+    plan = plan_for(spec.search, operands.noisy.shape[2:], grid, call.origin)
+    top, bottom = _sums(plan, TileFilter(spec, operands, plan), operands.noisy, matches, call)
+    return top, bottom
+
+
+def adjoint(
+    spec: Filtering, operands: Operands, matches: Matches, grid: Grid, gradients: Sums
+) -> Gradients:
+    """From the gradients of the numerator and of the weights at the members' first pixels."""
+    plan = plan_for(spec.search, operands.noisy.shape[2:], grid)
+    filter = TileFilter(spec, operands, plan, gradients)
+    noisy, *others = _sums(plan, filter, operands.noisy, matches, Call())
+    tables = torch.from_numpy(filter.table_gradients()).view(2, *operands.limits.shape)
+    return Gradients(noisy, others[0], others[-1], *tables)
+
+
+def _sums(
+    plan: Plan, filter: TileFilter, like: Tensor, matches: Matches, call: Call
+) -> list[Tensor]:
+    assert matches.size is not None
+    (batch, channels, rows, *plane), planes = like.shape, filter.planes
+    first, rest = (
+        like.new_empty(like.shape),
+        like.new_empty(batch, rows, channels, planes - 1, *plane),
+    )
+    groups = Groups(matches.position.numpy(), matches.size.numpy(), batch * plan.tiles.grid[0])
+    totals = Totals(first.numpy(), rest.numpy(), batch * rows, channels, planes, 0)
+    _run(_rounds(plan, filter, batch), None, filter, groups, totals, call)
+    return [first, *rest.transpose(1, 2).unbind(3)]
+
+
+def _rounds(plan: Plan, filter: TileFilter, batch: int) -> list[Round]:
+    size = filter.images.channels * filter.planes * filter.plane * filter.tables.limits.itemsize
+    return plan.rounds(batch, max(SHARE // size, 1) * max(torch.get_num_threads(), 2))
+
+
+def _run(
+    rounds: list[Round],
+    matcher: TileMatcher | None,
+    filter: TileFilter,
+    groups: Groups,
+    totals: Totals,
+    call: Call,
+) -> None:
+    channels, most = totals.channels, max(jobs.end - jobs.first for jobs in rounds)
+    with workspace() as space:
+        (sums,) = space.take(
+            (("sums", totals.first.dtype, most * channels * totals.planes * filter.plane),)
+        )
+        merge = _merge(sums.dtype)
+        for jobs in rounds:
+            parts = Parts(sums, jobs.first, filter.plane, filter.lead)
+            first, end = jobs.first * channels, jobs.end * channels
+            phases = [
+                (matcher, jobs.first, jobs.end) if matcher else (lambda _: None, 0, 0),
+                (functools.partial(filter, groups, parts), first, end),
+                (functools.partial(merge, filter.tiles, jobs, parts, totals), jobs.low, jobs.high),
+            ]
+            share(phases, end - first)
+            if call.advance is not None:
+                call.advance((jobs.end - jobs.first) / rounds[-1].end)
+
+
+@functools.cache
+def _merge(_: np.dtype) -> Kernel:
+    return Kernel(merge_rows)
+
+
+def merge_rows(
+    c: Constants,
+    tiles: Tiles,
+    jobs: Round,
+    parts: Parts,
+    totals: Totals,
+    queue: Pointer,
+    filtered: Pointer,
+) -> None:
+    """Add up the tiles in each row of the images, always in the same order."""
+    area, planes = tiles.shape[1] * tiles.shape[2], totals.planes
+    while True:
+        row = take(queue)
+        if row < 0:
+            return
+        sample, a = row // tiles.shape[0], row % tiles.shape[0]
+        own = range(
+            max(jobs.first, sample * tiles.number), min(jobs.end, (sample + 1) * tiles.number)
+        )
+        for channel in range(totals.channels):
+            first = (
+                totals.first + ((sample * totals.channels + channel) * tiles.shape[0] + a) * area
+            )
+            rest = (
+                totals.rest + (row % totals.rows * totals.channels + channel) * (planes - 1) * area
+            )
+            for plane in range(planes):
+                total = rest + (plane - 1) * area if plane else first
+                for x in range(area if row >= jobs.fresh else 0):
+                    total[x] = 0
+                for job in own:
+                    corner, extent, _, _ = locate(tiles, job - sample * tiles.number)
+                    if 0 <= a + tiles.lead[0] - corner[0] < extent[0]:
+                        wait(filtered, job * totals.channels + channel)
+                        at = ((job - jobs.first) * totals.channels + channel) * planes + plane
+                        _add_row(
+                            tiles,
+                            corner,
+                            extent,
+                            a,
+                            parts.sums + (at * parts.plane + parts.lead),
+                            total,
+                        )
+            for x in range(area if totals.divide and row < jobs.finished else 0):
+                first[x] /= rest[x]
+
+
+@inline
+def _add_row(
+    tiles: Tiles, corner: Shape, extent: Shape, a: int, sums: Pointer, total: Pointer
+) -> None:
+    """The part of a tile that is in row ``a`` of the image."""
+    shape, lead = tiles.shape, tiles.lead
+    a, down, right = a + lead[0] - corner[0], corner[1] - lead[1], corner[2] - lead[2]
+    begin, end = max(right, 0), min(right + extent[2], shape[2])
+    for m in range(max(down, 0), min(down + extent[1], shape[1])):
+        source = sums + ((a * extent[1] + m - down) * extent[2] + begin - right)
+        target = total + (m * shape[2] + begin)
+        for x in range(end - begin):
+            target[x] += source[x]
