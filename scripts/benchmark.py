@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import common
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 from common import installed, reference, timed
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
+from torchbm3d.backends.numba.compiler import Kernel
 from torchbm3d.baselines import DnCNN
 from torchbm3d.evaluation import measuring
 from torchbm3d.evaluation.measuring import header, row
@@ -62,11 +64,21 @@ def peers(args) -> dict:
     return found
 
 
+def bm3dcpu(python: Path, z: torch.Tensor, step: int, radius: int) -> tuple[torch.Tensor, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        noisy, result = Path(folder, "noisy.npy"), Path(folder, "result.npy")
+        np.save(noisy, z[0].cpu().numpy())
+        command = [python, Path(__file__).with_name("bm3dcpu.py"), noisy, result, step, radius]
+        seconds = float(subprocess.check_output(list(map(str, command))))
+        return torch.tensor(np.load(result))[None], seconds
+
+
 def images(args) -> None:
     x, z = lena(args)
     ours = {
         "BM3D": BM3D(),
         **{f"BM3D {name}": BM3D(profile=name) for name in ("fast", "best", "paper")},
+        "BM3D fast, first step": BM3D(profile="fast", wiener=False),
         "BM3D, torch path": BM3D(backend="torch"),
         "GBM3D": GBM3D(),
         "GBM3D, first step": GBM3D(wiener=False),
@@ -74,13 +86,19 @@ def images(args) -> None:
     }
     header("512², sigma 25", "Seconds", "Times the reference", "PSNR")
     results = {}
-    for name, method in (peers(args) | {n: m.to(args.device) for n, m in ours.items()}).items():
-        if name not in ours:
-            method(z[:, :64, :64], SIGMA)
-        y, seconds = timed(method, z, SIGMA, warm_up=name in ours)
+
+    def report(name: str, y: torch.Tensor, seconds: float) -> None:
         results[name] = seconds, score(y, x)
         base = results.get("reference, first step" if "first" in name else "reference")
         row(name, f"{seconds:.3f}", f"{base[0] / seconds:.1f}" if base else "", score(y, x))
+
+    for name, method in peers(args).items():
+        method(z[:, :64, :64], SIGMA)
+        report(name, *timed(method, z, SIGMA, warm_up=False))
+    for step, radius in ((3, 19), (5, 16), (8, 9)) if args.vapoursynth else ():
+        report(f"bm3dcpu {step}/{radius}", *bm3dcpu(args.vapoursynth, z, step, radius))
+    for name, model in ours.items():
+        report(name, *timed(model.to(args.device), z, SIGMA))
     if args.plot:
         plot(results, ours, args.plot)
 
@@ -90,7 +108,7 @@ def plot(results: dict, ours: dict, path: Path) -> None:
 
     figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
     for name, point in results.items():
-        if "first" not in name:
+        if "first" not in name or "fast" in name:
             axes.plot(*point, "o" if name in ours else "s", color="C0" if name in ours else "0.4")
             offset, side = LABELS.get(name, ((0, 7), "center"))
             axes.annotate(name, point, offset, textcoords="offset points", ha=side)
@@ -123,27 +141,41 @@ def ratio(first, second) -> float:
     return float(np.median([seconds(first) / seconds(second) for _ in range(21)]))
 
 
+def outside_kernels(function) -> float:
+    """The median share of a call on one thread that is not spent in a kernel."""
+    original, shares = Kernel.__call__, []
+
+    def counted(*arguments) -> None:
+        nonlocal inside
+        inside -= time.perf_counter()
+        original(*arguments)
+        inside += time.perf_counter()
+
+    with mock.patch.object(Kernel, "__call__", counted):
+        for _ in range(21):
+            inside = 0.0
+            seconds = measuring.timed(function)[1]
+            shares.append(1 - inside / seconds)
+    return float(np.median(shares))
+
+
 def scaling(args) -> None:
     z, model = lena(args)[1], BM3D(SIGMA).to(args.device)
-    plain = BM3D(SIGMA, backend="torch").to(args.device)
     base = timed(model, z)[1]
     header("Default BM3D", "Figure")
 
-    def backward(model):
-        x = z.clone().requires_grad_()
-        model(x).square().sum().backward()
+    def backward(x: torch.Tensor) -> torch.Tensor:
+        x, sigma = x.clone().requires_grad_(), torch.tensor(SIGMA, requires_grad=True)
+        model(x, sigma).square().sum().backward()
         return x.grad
 
-    memory, forward = peak_megabytes(lambda: backward(plain))[1], timed(plain, z)[1]
-    row("Forward and backward, MB", round(memory))
-    for name, subject in (("torch path", plain), ("auto", model)):
-        row(
-            f"Forward and backward ({name}), times the torch path's forward",
-            timed(backward, subject)[1] / forward,
-        )
+    backward(z[:, :16, :16])
+    row("Forward and backward, MB", round(peak_megabytes(lambda: backward(z))[1]))
+    row("Forward and backward, times a forward", ratio(lambda: backward(z), lambda: model(z)))
 
     large, colour = z.repeat(1, 8, 8), z.repeat(3, 6, 9)[:, :3051, :4231].contiguous()
     row("4096², MB beyond the input", round(peak_megabytes(lambda: model(large))[1]))
+    model(colour[:, :16, :16])
     row("4231×3051 colour, MB beyond the input", round(peak_megabytes(lambda: model(colour))[1]))
     row("4096², time per pixel against 512²", timed(model, large)[1] / 64 / base)
     batch = z.view(8, 64, 8, 64).transpose(1, 2).reshape(64, 1, 64, 64)
@@ -156,6 +188,8 @@ def scaling(args) -> None:
         torch.set_num_threads(threads)
         return model(z)
 
+    if args.device == "cpu":
+        row("One thread: % of the time outside the kernels", 100 * outside_kernels(lambda: on(1)))
     row("Two threads against one", ratio(lambda: on(1), lambda: on(2)))
     with tempfile.TemporaryDirectory() as cache:
         for name in ("nothing cached", "cached"):
@@ -229,6 +263,7 @@ def main() -> None:
     sections = {section.__name__: section for section in (scaling, images, volumes, jobs)}
     parser = measuring.parser(__doc__, list(sections))
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--vapoursynth", type=Path, help="a Python that has vapoursynth-bm3dcpu")
     parser.add_argument("--plot", type=Path, help="draw PSNR against time into this file")
     args = parser.parse_args()
     torch.set_num_threads(2)

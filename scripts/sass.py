@@ -62,6 +62,9 @@ def _write(known: dict[str, int], opcode: str, operands: list[str], certain: boo
     count = 1 + any(map(PREDICATE.fullmatch, operands[:2]))
     count += name == "IADD3" and count == 2 and bool(PREDICATE.fullmatch(operands[2]))
     values = [_value(known, text) for text in operands[count:]]
+    if name == "P2R" and values[2] and values[2].bit_count() == 1:  # it sets a predicate aside
+        values = [_value(known, f"P{values[2].bit_length() - 1}"), values[2], values[1]]
+        name = "IMAD"
     results = _results(name, flags, values) if certain else []
     words = 4 if "128" in flags else 2 if {"64", "WIDE"} & {*flags} or name == "CS2R" else 1
     for target in operands[:count]:

@@ -1,12 +1,14 @@
 """The kernels' adjoint against autograd through the stages, in float64."""
 
+import types
+
 import pytest
 import torch
 from support import noisy, photo, skip_overflow_checks, threads
 from torch import nn
 
 from torchbm3d import BM3D, BM4D, GaussianThresholdBM3D
-from torchbm3d.backends import Call, choice, compiled, gradient, numba, specs, triton
+from torchbm3d.backends import Call, choice, gradient, numba, specs, triton
 from torchbm3d.backends.interface import KernelError
 from torchbm3d.models import HardStep, Profile, WienerStep
 from torchbm3d.stages.framing import Inputs, covered
@@ -45,16 +47,19 @@ def compare(kernels, step, shape, *, samples=2, channels=2, uneven=True):
         sums, named = sums_of(step.to(device, dtype), inputs), own | dict(step.named_parameters())
         loss = (torch.stack(sums).cpu() * seeds).sum()
         found = torch.autograd.grad(loss, list(named.values()), materialize_grads=True)
-        return inputs, {name: g.cpu().double() for name, g in zip(named, found, strict=True)}
+        return {name: g.cpu().double() for name, g in zip(named, found, strict=True)}
 
+    # The loss is linear in the sums, so only the backward needs a kernel.
+    position, size = step.matcher(leaves["pilot"], leaves["sigma"], grid)
+    sizes = torch.full(position.shape[:2], spec.search.group_size) if size is None else size
     place = (torch.float64, "cpu") if kernels is numba else (torch.float32, GPU)
-    call = Call(kernels.__name__.rpartition(".")[2])
-    inputs, ours = gradients(lambda *both: gradient.accumulate(kernels, spec, *both, call), *place)
-    matches = compiled.match(kernels, spec.search, step.matcher, inputs, grid)
-    matches = Matches(*(field if field is None else field.cpu() for field in matches))
-    _, expected = gradients(
-        lambda s, data: s.filter(data, matches, grid.shape), torch.float64, "cpu"
+    forward = types.SimpleNamespace(
+        match=lambda *_: Matches(position.int().to(place[1]), sizes.int().to(place[1])),
+        accumulate=lambda _, operands, *__: (operands.noisy.clone(), operands.noisy.clone()),
     )
+    call, matches = Call(kernels.__name__.rpartition(".")[2]), Matches(position, size)
+    ours = gradients(lambda *both: gradient.accumulate(forward, spec, *both, call), *place)
+    expected = gradients(lambda s, data: s.filter(data, matches, grid.shape), torch.float64, "cpu")
     assert expected["noisy"].any()
     for name, value in expected.items():
         error, size = (ours[name] - value).abs().max(), value.abs().max()

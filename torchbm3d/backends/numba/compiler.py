@@ -18,7 +18,7 @@ import numba
 import numpy as np
 
 from ..interface import as_kernel_error
-from .private_numba import COMPILING, CPU, FEATURES, Address, Static, entry_point
+from .private_numba import COMPILING, CPU, FEATURES, Address, PartCompiler, Static, entry_point
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Inside a kernel: its constants, and a pointer that can be indexed and added to.
@@ -30,7 +30,9 @@ _jit: Any = functools.partial(numba.njit, error_model="numpy", _nrt=False, no_cf
 
 def inline(function: F) -> F:
     """A named part of a kernel."""
-    return cast(F, _jit(function, forceinline=True, no_cpython_wrapper=True))
+    return cast(
+        F, _jit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=PartCompiler)
+    )
 
 
 @functools.cache

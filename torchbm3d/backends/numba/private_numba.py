@@ -1,4 +1,4 @@
-"""Every private name of Numba that the library uses: two types of argument, and the cache."""
+"""Every private name of Numba that the library uses: two types, a compiler and the cache."""
 
 import hashlib
 import operator
@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from llvmlite import binding
 from numba import types
-from numba.core import cgutils, codegen, ir
+from numba.core import cgutils, codegen, compiler, ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.rewrites import Rewrite, register_rewrite
 from numba.core.typing.templates import AttributeTemplate
@@ -129,6 +129,30 @@ def _advance(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 for _operator in (operator.add, operator.iadd):
     type_callable(_operator)(_type_advance)
     lower_builtin(_operator, Address, types.Integer)(_advance)
+
+
+_Library: Any = codegen.JITCodeLibrary
+
+
+class _Unfinished(_Library):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # which keeps a copy
+        self._finalized = False
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+
+
+class PartCompiler(compiler.Compiler):
+    """Leaves a part of a kernel as it is lowered. It gets machine code only within its kernel."""
+
+    def define_pipelines(self) -> Any:
+        self.state.library = _Unfinished(self.state.targetctx.codegen(), "part")
+        return super().define_pipelines()
 
 
 def entry_point(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., None]:

@@ -46,16 +46,16 @@ def filter_kernel(
     image, members, bank, corner = _group(
         position, size, channels, references, shape, PATCH, SIZES, CUT
     )
-    at, inside = _pixels(corner, members, shape, PATCH, SIZES)
+    line, at, inside = _pixels(corner, members, shape, PATCH, SIZES)
     around = _around(local + _centre(corner, shape, PATCH), SIZES[2]) if VARIES else 1.0
-    z = forward(tl.load(noisy + at, inside, 0.0), bank, DATA[0], SIZES)
-    p = forward(tl.load(pilot + at, inside, 0.0), bank, DATA[0], SIZES) if WIENER else z
+    z = forward(tl.load(noisy + line + at, inside, 0.0), bank, DATA[0], SIZES)
+    p = forward(tl.load(pilot + line + at, inside, 0.0), bank, DATA[0], SIZES) if WIENER else z
 
     entry, real, free = _entries(image, members, SIZES, KEEP_DC)
     gain = _gain(_inner(p, p), tl.load(limits + entry, free, 0.0), around, real, free, WIENER)
     weight = 1 / tl.maximum(tl.sum(gain * gain), 1.0) if WEIGHTED else 1.0
     estimate = back([part * gain for part in z], bank, ESTIMATE[1], SIZES)
-    tl.atomic_add(top + at, estimate * weight, inside, sem="relaxed")
+    tl.atomic_add(top + line + at, estimate * weight, inside, sem="relaxed")
     tl.atomic_add(weights + corner, weight, rank < members, sem="relaxed")
 
 
@@ -100,12 +100,12 @@ def adjoint_kernel(
     image, members, bank, corner = _group(
         position, size, channels, references, shape, PATCH, SIZES, CUT
     )
-    at, inside = _pixels(corner, members, shape, PATCH, SIZES)
+    line, at, inside = _pixels(corner, members, shape, PATCH, SIZES)
     centre = _centre(corner, shape, PATCH)
     around = _around(local + centre, SIZES[2]) if VARIES else 1.0
-    z = forward(tl.load(noisy + at, inside, 0.0), bank, DATA[0], SIZES)
-    p = forward(tl.load(pilot + at, inside, 0.0), bank, DATA[0], SIZES) if WIENER else z
-    u = forward(tl.load(of_top + at, inside, 0.0), bank, ESTIMATE[0], SIZES)
+    z = forward(tl.load(noisy + line + at, inside, 0.0), bank, DATA[0], SIZES)
+    p = forward(tl.load(pilot + line + at, inside, 0.0), bank, DATA[0], SIZES) if WIENER else z
+    u = forward(tl.load(of_top + line + at, inside, 0.0), bank, ESTIMATE[0], SIZES)
 
     entry, real, free = _entries(image, members, SIZES, KEEP_DC)
     energy, limit, inner = _inner(p, p), tl.load(limits + entry, free, 0.0), _inner(z, u)
@@ -132,14 +132,16 @@ def adjoint_kernel(
             1 / tl.maximum(magnitude * around, 1e-30),
         )
         to_noisy = [to_noisy[i] + z[i] * outwards * pull for i in (0, 1)[: len(z)]]
-    tl.atomic_add(of_noisy + at, back(to_noisy, bank, DATA[1], SIZES), inside, sem="relaxed")
     if WIENER:
         # In this order, no product overflows where the energy and the limit are both tiny.
         of_gain, inverse = weight * inner + 2 * of_kept * gain, 1 / (energy + TINY + limit * around)
         rest = limit * around * inverse * of_gain
         tl.atomic_add(of_limits + spare, -of_gain * gain * inverse * around, free, sem="relaxed")
         of_around, to_pilot = tl.sum(rest * gain), [rest * (2 * inverse * part) for part in p]
-        tl.atomic_add(of_pilot + at, back(to_pilot, bank, DATA[1], SIZES), inside, sem="relaxed")
+        tl.atomic_add(
+            of_pilot + line + at, back(to_pilot, bank, DATA[1], SIZES), inside, sem="relaxed"
+        )
+    tl.atomic_add(of_noisy + line + at, back(to_noisy, bank, DATA[1], SIZES), inside, sem="relaxed")
     if VARIES:
         shares = _shares(rank, SIZES[2]) * -of_around / around
         tl.atomic_add(of_local + centre, shares, rank < SIZES[2], sem="relaxed")
@@ -192,13 +194,13 @@ def _group(
 def _pixels(
     corner: tl.tensor, members: tl.tensor, shape: tl.tuple, PATCH: tl.constexpr, SIZES: tl.constexpr
 ) -> tl.tuple:
-    """Where a group's pixels are, and which entries of the block are pixels."""
+    """Where a group's pixels are, in two terms that take fewer registers, and which exist."""
     line, column = tl.arange(0, padded(SIZES[0]))[:, None, None], tl.arange(0, padded(SIZES[1]))
     inside = (tl.arange(0, padded(SIZES[2])) < members)[:, None] & (column < SIZES[1])[None, :]
     inside = inside[None] & (line < SIZES[0])
     if len(PATCH) == 3:
         line, column = line * shape[1], column // PATCH[2] * shape[2] + column % PATCH[2]
-    return line * shape[2] + (corner[:, None] + column[None, :])[None], inside
+    return line * shape[2], (corner[:, None] + column[None, :])[None], inside
 
 
 @triton.jit
