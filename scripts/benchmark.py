@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
@@ -191,6 +192,10 @@ def scaling(args) -> None:
     if args.device == "cpu":
         row("One thread: % of the time outside the kernels", 100 * outside_kernels(lambda: on(1)))
     row("Two threads against one", ratio(lambda: on(1), lambda: on(2)))
+    with ThreadPoolExecutor(2) as pool:
+        both = ratio(lambda: on(1), lambda: [*pool.map(on, (1, 1))][0])
+    row("The machine's limit: two calls at once, on one thread each", 2 * both)
+    torch.set_num_threads(2)
     with tempfile.TemporaryDirectory() as cache:
         for name in ("nothing cached", "cached"):
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}

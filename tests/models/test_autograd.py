@@ -49,7 +49,9 @@ def test_recomputed_chunks_give_the_same_gradients(kind):
         z = small(kind).requires_grad_()
         factor = nn.Parameter(torch.tensor(0.6))
         profile = kind.profiles["default"].replace(second={"noise_factor": factor})
-        kind(0.1, profile=profile, memory_budget=budget)(z).square().sum().backward()
+        kind(0.1, profile=profile, memory_budget=budget, backend="torch")(
+            z
+        ).square().sum().backward()
         results.append((z.grad, factor.grad))
     torch.testing.assert_close(*results, atol=1e-3, rtol=1e-3)
     assert results[0][1] != 0

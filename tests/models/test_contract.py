@@ -58,6 +58,7 @@ def test_ranks_and_strides_agree_and_the_input_is_untouched(f):
     assert torch.equal(z, f.z)
     assert_alike(f(z[0]), y[0], 0.01)
     assert_alike(f(z[0, 0].mT.contiguous().mT), y[0, 0], 0.01)
+    assert torch.equal(f(torch.complex(z, -z).conj().imag), y)  # a view that negates
     assert f(z[:0]).numel() == 0
 
 

@@ -13,13 +13,13 @@ from torch import Tensor
 from ..stages import noise_network
 from ..stages.components import varying
 from ..stages.estimation import sample_blocks
-from ..stages.geometry import Shape, last_axes, spread
+from ..stages.geometry import Shape, spread
 from ..stages.noise_network import FREQUENCIES, KNOTS, Guess, NoiseNetwork
 from ..stages.precision import positive, table
 from ..stages.private_torch import outside_modes
 from ..stages.spectrum import MOST_LAGS, blotchiness
 from ..stages.survey import BLOCK, Blocks, sample_tiles, survey, without_spikes
-from ..stages.tracing import can_branch, is_traced, opaque
+from ..stages.tracing import is_traced, opaque
 from . import inputs
 from .description import Noise
 
@@ -43,18 +43,9 @@ class Facts(NamedTuple):
 
 def gather(x: Tensor, mask: Tensor | None, tiles: bool = True) -> Facts:
     """The facts of a tensor."""
-    grey = _is_grey(x) if x.shape[1] == 3 else None
+    grey = (x[:, 1:] == x[:, :1]).flatten(1).all(1) if x.shape[1] == 3 else None
     sampled = [sample_tiles(v.detach()) if tiles and v is not None else None for v in (x, mask)]
     return Facts(tuple(x.shape), inputs.extremes(x), grey, *sampled)
-
-
-def _is_grey(x: Tensor) -> Tensor:
-    """(B,) whether the channels are equal. In nearly all colour images, a few pixels settle it."""
-    if can_branch(x):
-        few = x[last_axes([slice(None, None, n // 8 + 1) for n in x.shape[2:]])]
-        if (few[:, 1:] != few[:, :1]).flatten(1).any(1).all():
-            return x.new_zeros(len(x), dtype=torch.bool)
-    return (x[:, 1:] == x[:, :1]).flatten(1).all(1)
 
 
 def estimate(facts: Facts, colour: bool, check: bool) -> Noise:

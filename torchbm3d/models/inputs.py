@@ -92,9 +92,6 @@ def from_real(y: Tensor, dtype: torch.dtype) -> Tensor:
 def extremes(x: Tensor) -> Extremes:
     """Of (B, ...). NaN and infinity show in them, so they double as the finiteness check."""
     values = x.detach().flatten(1)
-    if can_branch(values) and values.dtype in (torch.float32, torch.float64):
-        # After an operation of torch, its threads spin for a while and hold up the kernels' own.
-        return Extremes(*[torch.from_numpy(f(values.numpy(), 1)) for f in (np.min, np.max)])
     return Extremes(values.amin(1), values.amax(1))
 
 

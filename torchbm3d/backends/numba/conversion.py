@@ -15,8 +15,8 @@ PIECES = 16  # that are worth another thread
 
 def convert(x: Tensor, conversion: Conversion) -> Tensor:
     """For (B, C, *spatial), with a matrix (B, C, C) if there is one."""
-    offset, scale, matrix, back = conversion
-    ends = np.empty((len(x), 2), (values := x.contiguous().numpy()).dtype)
+    (offset, scale, matrix, back), x = conversion, x.resolve_neg().contiguous()
+    ends = np.empty((len(x), 2), (values := x.numpy()).dtype)
     ends[:, 0], ends[:, 1] = offset.numpy(), scale.numpy()
     if matrix is None and (ends == (0, 1)).all():
         return x

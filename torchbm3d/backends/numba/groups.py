@@ -72,6 +72,7 @@ class Layout(NamedTuple):
 class TileFilter:
     """What each thread runs. With ``gradients``, of the numerator and the weights, the adjoint."""
 
+    @np.errstate(all="ignore")  # as torch is quiet about a sigma that is not finite
     def __init__(
         self, spec: Filtering, operands: Operands, plan: Plan, gradients: tuple[Tensor, ...] = ()
     ) -> None:

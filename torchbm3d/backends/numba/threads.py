@@ -65,10 +65,12 @@ def finish(queue: Pointer, job: int) -> None:
 def wait(queue: Pointer, job: int) -> None:
     """Until a job that some thread has taken is finished. One that is not in the queue is."""
     while queue[2] <= job < queue[1] and not _read(queue + (3 + job - queue[2])):
-        pass
+        _nap(10)
 
 
 _intrinsic: Any = intrinsic
+# Microseconds. A thread that spun would hold up the others where there are more of them than cores.
+_nap: Any = types.ExternalFunction("usleep", types.intc(types.uintc)) if os.name == "posix" else abs
 
 
 @_intrinsic
