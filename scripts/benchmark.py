@@ -25,12 +25,17 @@ from torchbm3d.evaluation.protocol import add_gaussian, load_clean, score
 from torchbm3d.solvers import Blur, pnp_admm
 
 SIGMA = 25 / 255
+BM3DCPU = (3, 19), (5, 16), (8, 9)  # its step and its search range
 # Where a label goes, for the points that lie close together.
 LABELS = {
-    "BM3D": ((-6, -3), "right"),
+    "BM3D": ((-5, 2), "right"),
+    "BM3D fast": ((0, -14), "right"),
+    "BM3D fast, first step": ((6, -3), "left"),
     "BM3D paper": ((0, 7), "left"),
+    "BM3D, torch path": ((0, -14), "center"),
     "GaussianThresholdBM3D": ((6, -3), "left"),
-    "GBM3D": ((6, -3), "left"),
+    "GBM3D": ((0, -14), "center"),
+    **{f"bm3dcpu {step}/{radius}": ((6, -3), "left") for step, radius in BM3DCPU},
 }
 FIRST_CALL = """
 import time, torch, torchbm3d
@@ -96,7 +101,7 @@ def images(args) -> None:
     for name, method in peers(args).items():
         method(z[:, :64, :64], SIGMA)
         report(name, *timed(method, z, SIGMA, warm_up=False))
-    for step, radius in ((3, 19), (5, 16), (8, 9)) if args.vapoursynth else ():
+    for step, radius in BM3DCPU if args.vapoursynth else ():
         report(f"bm3dcpu {step}/{radius}", *bm3dcpu(args.vapoursynth, z, step, radius))
     for name, model in ours.items():
         report(name, *timed(model.to(args.device), z, SIGMA))
@@ -193,7 +198,7 @@ def scaling(args) -> None:
         row("One thread: % of the time outside the kernels", 100 * outside_kernels(lambda: on(1)))
     row("Two threads against one", ratio(lambda: on(1), lambda: on(2)))
     with ThreadPoolExecutor(2) as pool:
-        both = ratio(lambda: on(1), lambda: [*pool.map(on, (1, 1))][0])
+        both = ratio(lambda: on(1), lambda: torch.cat([*pool.map(on, (1, 1))]))
     row("The machine's limit: two calls at once, on one thread each", 2 * both)
     torch.set_num_threads(2)
     with tempfile.TemporaryDirectory() as cache:

@@ -5,10 +5,12 @@ import torch
 from support import PROFILES, noisy, photo, skip_overflow_checks
 
 from torchbm3d import BM3D, BM4D, GaussianThresholdBM3D
-from torchbm3d.backends import Call, compiled, numba, specs, triton
+from torchbm3d.backends import Call, checks, compiled, numba, specs, triton
 from torchbm3d.models import HardStep, Profile, WienerStep
 from torchbm3d.stages import AngularMatcher
+from torchbm3d.stages.components import Conversion, convert
 from torchbm3d.stages.framing import Inputs, covered
+from torchbm3d.stages.geometry import Grid
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 skip_overflow_checks()
@@ -102,6 +104,36 @@ def test_numba_on_a_flat_image_keeps_the_reference_and_distinct_members():
     position, _ = compiled.match(numba, specs.search_of(matcher), matcher, inputs, grid)
     assert torch.equal(position[:, :, 0], matcher(guide).position[:, :, 0])
     assert all(len(group.unique(dim=0)) == 16 for group in position[0])
+
+
+def test_numba_finds_the_nearest_among_more_ties_than_it_sorts_at_once():
+    matcher, guide = BM3D().steps[0].matcher, torch.zeros(1, 1, 44, 44)
+    guide[..., 18, 18] = guide[..., 33, 33] = 1  # all ties come before the one equal patch
+    inputs, grid = (
+        Inputs(guide, None, guide, torch.ones(1, 1), torch.ones(1)),
+        Grid((18, 18), (1, 1)),
+    )
+    position, _ = compiled.match(numba, specs.search_of(matcher), matcher, inputs, grid)
+    assert position[0, 0, :2].tolist() == [[18, 18], [33, 33]]
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("back", [False, True])
+def test_numba_converts_to_the_same_bits(channels, back):
+    x, matrix = torch.randn(2, channels, 190, 181), torch.randn(2, 3, 3) if channels == 3 else None
+    conversion = Conversion(torch.tensor([0.0, 7.0]), torch.tensor([1.0, 0.3]), matrix, back)
+    assert torch.equal(numba.convert(x, conversion), convert(x, conversion))
+
+
+@pytest.mark.parametrize("kind", [BM3D, GaussianThresholdBM3D, BM4D])
+def test_the_default_steps_have_triton_kernels_and_a_check_that_good_kernels_pass(kind):
+    for step in kind().steps:
+        spec, cpu = spec_of(step), torch.device("cpu")
+        assert triton.match_obstacle(spec.search, torch.device("cuda"), torch.float32) is None
+        assert triton.filter_obstacle(spec) is None
+        checks.check(numba, spec, step, cpu)
+        if kind is not BM4D:  # whose adjoint no other test compiles in float32
+            checks.check_adjoint(numba, spec, step, cpu)
 
 
 @pytest.mark.parametrize("kernels", [numba, triton])

@@ -6,26 +6,17 @@ adjoint makes the same passes. It gathers a gradient too, and aggregates by the 
 came.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
-import numpy as np
-from torch import Tensor
-
 from ...stages.geometry import Shape
-from ...stages.wiener import TINY
-from .. import matrices
-from ..specs import Filtering, Operands, Search
-from . import learned
-from .compiler import Constants, Kernel, Pointer, inline
+from .compiler import Constants, Pointer, inline
 from .learned import shrink_learned
 from .shrinking import GRADIENT, PILOT, exact_variances, pull_back, shrink
-from .simd import VECTOR_BYTES, Form, fill, fma, host, load, store
-from .spectra import Ring, aggregate, collect, from_lines, slot, to_lines, way
+from .simd import fill, fma, load, store
+from .spectra import Ring, aggregate, collect, from_lines, slot, to_lines
 from .threads import finish, take, wait
-from .tiles import Groups, Parts, Plan, Tiles, copy_box, group_number, locate, three
-from .workspace import INDEX, SLACK, Wanted, workspace
+from .tiles import Groups, Parts, Tiles, copy_box, group_number, locate
 
 
 class Images(NamedTuple):
@@ -43,7 +34,7 @@ class Tables(NamedTuple):
     of_limits: Pointer  # [job][coefficient] their gradients
     tapers: Pointer  # along A, M and X
     extra: Pointer  # learned weights, or exact covariances
-    reach: tuple[int, ...]  # of those covariances
+    reach: Shape  # of those covariances
 
 
 class Scratch(NamedTuple):
@@ -55,163 +46,6 @@ class Scratch(NamedTuple):
     index: Pointer
     rows: int  # in the ring of lines
     part: int  # the size of a table of lines, for one image
-
-
-class Layout(NamedTuple):
-    """How a table of (K, P) limits is laid out as a spectrum is."""
-
-    entry: np.ndarray  # of the table, for each coefficient
-    factor: np.ndarray  # that the kernel leaves on each coefficient; 0 where nothing is shrunk
-    real: np.ndarray  # where each entry of the table is
-
-    def spread(self, table: Tensor) -> np.ndarray:
-        values = table.numpy()
-        return values.reshape(*values.shape[:2], -1).take(self.entry, 2) * self.factor
-
-
-class TileFilter:
-    """What each thread runs. With ``gradients``, of the numerator and the weights, the adjoint."""
-
-    @np.errstate(all="ignore")  # as torch is quiet about a sigma that is not finite
-    def __init__(
-        self, spec: Filtering, operands: Operands, plan: Plan, gradients: tuple[Tensor, ...] = ()
-    ) -> None:
-        given = operands.noisy, operands.pilot, *gradients, operands.local
-        each = [x.contiguous().numpy() for x in given if x is not None]
-        (batch, channels), dtype, search = each[0].shape[:2], each[0].dtype, spec.search
-        along, varies = (search.step[0], search.search_radius[0]), int(given[-1] is not None)
-        self.images = Images((*each, *each[:1] * 4)[:5], varies, channels, *along)
-        widths = operands.widths if gradients else None
-        self.kernel, tapers, layout = _kernel(spec, bool(gradients), widths is not None, dtype)
-        c, extra, reach = self.kernel.constants, tapers, (0, 0)
-        self.tiles, self.layout, self.planes = plan.tiles, layout, c["output"]["images"] + 1
-        self.lead, self.plane, self.ring, self.scratch = _memory(self.kernel, plan, search, dtype)
-
-        limits = plain = layout.spread(operands.limits)
-        if spec.rule == "hard":
-            limits = plain * plain - (layout.factor == 0)
-        if widths is not None:
-            wide = layout.spread(widths)
-            limits = np.stack([limits, plain, (wide > 0) / np.where(wide > 0, wide, 1)], 2)
-        if spec.rule == "learned":
-            extra = learned.pack(operands.tables, dtype)
-        elif spec.correlated:
-            # The group's basis with each entry filling a vector, then the covariance at each lag.
-            vectors = c["data"]["group_forward"][-1].T.repeat(c["estimate"]["run"])
-            covariance = operands.tables["covariance"].numpy()
-            lines = covariance[..., layout.entry.reshape(-1, c["members"], c["line"])[:, 0]]
-            extra = np.concatenate([vectors, lines.ravel()], dtype=dtype)
-            reach = covariance.shape[0] // 2, covariance.shape[1] // 2
-        shape = batch, plan.tiles.number * bool(gradients), channels, 2, c["coefficients"]
-        self.tables = Tables(limits, np.zeros(shape, dtype), tapers, extra, reach)
-
-    def table_gradients(self) -> np.ndarray:
-        """(2, B, C, K * P) of the limits and of the widths, once the adjoint has run."""
-        sums = self.tables.of_limits.sum(1).transpose(2, 0, 1, 3)[..., self.layout.real]
-        factor = self.layout.factor[self.layout.real]
-        return np.where(factor > 0, sums, 0) * factor
-
-    def __call__(
-        self, groups: Groups, parts: Parts, queue: np.ndarray, matched: np.ndarray
-    ) -> None:
-        with workspace() as space:
-            scratch = Scratch._make([*space.take(self.scratch), *self.ring])
-            self.kernel(
-                queue, matched, self.tiles, self.images, groups, self.tables, scratch, parts
-            )
-
-
-@functools.lru_cache(64)
-def _memory(
-    kernel: Kernel, plan: Plan, search: Search, dtype: np.dtype
-) -> tuple[int, int, Shape, Wanted]:
-    """Where a plane's pixels start, its size, and the scratch's numbers and buffers."""
-    c, pitch = kernel.constants, plan.extent[1] * plan.extent[2]
-    lead = -(-c["patch_a"] * pitch // 16) * 16  # zeros, which the smearing reads
-    plane = lead + math.prod(plan.extent) // 16 * 16 + SLACK
-    # A multiple of 16 rows is whole vectors too, and two vectors more allow for their rounding.
-    live = max(2 * search.search_radius[0] + 1, search.step[0]) + math.ceil(32 / plan.narrowest)
-    rows = -(-live // 16) * 16
-    # A quarter of a page between the tables keeps their loads and stores from aliasing.
-    part = -(-rows * pitch * c["line"] // 1024) * 1024 + 256
-    scratch = (
-        ("pixels", dtype, 5 * plane),
-        ("lines", dtype, 5 * c["parts"] * part),
-        ("spectra", dtype, 8 * c["gap"]),
-        *(
-            (name, INDEX, (plan.across + 1) * c["members"])
-            for name in ("corners", "offsets", "index")
-        ),
-    )
-    return lead, plane, (rows, part), scratch
-
-
-@functools.cache
-def _kernel(
-    spec: Filtering, adjoint: bool, surrogate: bool, dtype: np.dtype
-) -> tuple[Kernel, np.ndarray, Layout]:
-    """The kernel, its tapers, and the layout of its limits."""
-    itemsize = dtype.itemsize
-    patch, members, cut = three(spec.search.patch_size), spec.search.group_size, spec.search.cut
-    (analysis, synthesis), tapers = matrices.ways(spec), matrices.tapers(spec)
-    if len(tapers) == 2:
-        for each, one in ((analysis, np.eye(1)), (synthesis, np.eye(1)), (tapers, np.ones(1))):
-            each.insert(1, one)
-    # With its largest entry made 1, a row needs a product less. The limits make up for it.
-    plain = not (cut or spec.correlated or spec.rule == "learned" or "dft" in spec.transforms)
-    units = [
-        1 / abs(m).max(-1, keepdims=True) if plain and i else np.ones((m.shape[-1], 1))
-        for i, m in enumerate(analysis)
-    ]
-    there = [m * unit for m, unit in zip(analysis, units, strict=True)]
-    back = [m / unit for m, unit in zip(synthesis, units, strict=True)]
-    data = way(there[:3], there[3], 1 + (spec.rule != "hard"), itemsize)
-    estimate = way(back[:3], back[3], 1, itemsize)
-    parts, cells, line = 1 + data["complex"], data["cells"], data["line"]
-    lanes = math.gcd(members * line, VECTOR_BYTES // itemsize)
-    factors = np.kron(units[1], units[2])[:, None] * units[3].reshape(-1, 1)
-    kernel = Kernel(
-        filter_tiles,
-        **{f"patch_{axis}": patch[i] for i, axis in enumerate("amx")},
-        axes=len(spec.search.patch_size),
-        members=members,
-        parts=parts,
-        line=line,
-        lanes=lanes,
-        stride=members * line,
-        coefficients=cells * data["cell"],
-        gap=data["gap"],
-        complex=parts == 2,
-        guided=spec.rule != "hard",
-        learned=spec.rule == "learned",
-        cut=cut,
-        correlated=spec.correlated,
-        weighted=spec.weighting == "variance",
-        adjoint=adjoint,
-        surrogate=surrogate,
-        tiny=TINY * float(factors.max()) ** 2,
-        terms=5 if itemsize == 4 else 11,
-        data=data,
-        estimate=estimate,
-        output=data if adjoint else estimate,
-        host=host(itemsize),
-        slab=Form(cells * parts, lanes, itemsize),
-        tally=Form(1, lanes, itemsize),
-        modulus=np.kron(np.eye(cells), np.ones((parts, parts))),
-        **learned.constants(itemsize),
-    )
-    # The spare lanes of a line take any entry, as they hold only zeros.
-    index = (
-        np.arange(members * patch[0] * cells).reshape(members, patch[0], cells).transpose(2, 0, 1)
-    )
-    index = index[:, None, :, np.arange(line).clip(0, patch[0] - 1)].repeat(parts, 1)
-    factor = np.broadcast_to(factors[:, None] ** (1 + (spec.rule == "wiener")), index.shape).astype(
-        dtype
-    )
-    if spec.keep_dc and spec.rule != "learned":
-        factor[0, :, 0, 0] = 0
-    layout = Layout(index.ravel(), factor.ravel(), np.unique(index, return_index=True)[1])
-    return kernel, np.concatenate(tapers, dtype=dtype), layout
 
 
 def filter_tiles(
@@ -227,16 +61,15 @@ def filter_tiles(
 ) -> None:
     pixels, lines, plane, width = scratch.pixels, scratch.lines, parts.plane, c.host.width
     of_top, sums = lines + 2 * c.parts * scratch.part, lines + 3 * c.parts * scratch.part
+    others = pixels + c.data.images * plane  # the images after the data
     _clear(c.host, sums, c.output.images * c.parts * scratch.part)
     while True:
         job = take(queue)
         if job < 0:
             return
         tile, channel = job // images.channels, job % images.channels
-        sample, (corner, extent, first, count) = (
-            tile // tiles.number,
-            locate(tiles, tile % tiles.number),
-        )
+        sample = tile // tiles.number
+        corner, extent, first, count = locate(tiles, sample, tile)
         image, pitch = sample * images.channels + channel, extent[1] * extent[2]
         for i in range(c.data.images + 2 * c.adjoint + images.varies):
             source = images.each[i] + image * tiles.shape[0] * tiles.shape[1] * tiles.shape[2]
@@ -253,14 +86,11 @@ def filter_tiles(
             # Lines are made just before their first use and inverted after their last, in cache.
             a, length = (first[0] + row) * images.step - corner[0], scratch.rows * pitch
             ring = Ring(length, done - done % length, scratch.part, pitch, extent[2])
-            needed = (
-                -(-min(a + images.radius + 1, extent[0] - c.patch_a + 1) * pitch // width) * width
-            )
+            places = min(a + images.radius + 1, extent[0] - c.patch_a + 1)
+            needed = -(-places * pitch // width) * width
             to_lines(c.data, pixels, plane, ready, needed, ring, lines)
             if c.adjoint:
-                to_lines(
-                    c.estimate, pixels + c.data.images * plane, plane, ready, needed, ring, of_top
-                )
+                to_lines(c.estimate, others, plane, ready, needed, ring, of_top)
             ready = needed
             for m in range(first[1], first[1] + count[1]):
                 start = group_number(tiles, groups, sample, first[0] + row, m, first[2])
@@ -268,7 +98,7 @@ def filter_tiles(
                 _place(c, position, count[2] * c.members, corner, ring, scratch)
                 for n in range(count[2]):
                     members = groups.size[start + n] if c.cut else c.members
-                    work = (limits, of_limits), (pixels + c.data.images * plane, weights), plane
+                    work = (limits, of_limits), (others, weights), plane
                     _filter(c, position, n, members, ring, images.varies, tables, scratch, *work)
             finished = max(a + images.step - images.radius, 0) * pitch // width * width
             finished = min(finished, ready) if row + 1 < count[0] else ready
@@ -288,7 +118,7 @@ def _place(
     c: Constants,
     position: Pointer,
     count: int,
-    corner: tuple[int, ...],
+    corner: Shape,
     ring: Ring,
     scratch: Scratch,
 ) -> None:

@@ -17,7 +17,7 @@ from ...stages.geometry import Grid, Matches, Shape
 from ..interface import Call, Gradients
 from ..specs import Filtering, Guide, Operands
 from .compiler import Constants, Kernel, Pointer, inline
-from .groups import TileFilter
+from .filtering import TileFilter
 from .matching import TileMatcher
 from .threads import share, take, wait
 from .tiles import Groups, Parts, Plan, Round, Tiles, locate, plan_for
@@ -38,24 +38,19 @@ class Totals(NamedTuple):
 
 def estimate(spec: Filtering, guide: Guide, operands: Operands, frame: Frame, call: Call) -> Tensor:
     """The whole step, from images that are not yet in their frame."""
-    search, (batch, channels, *shape) = spec.search, operands.noisy.shape
-    plan, y = (
-        plan_for(search, tuple(shape), frame, call.origin),
-        operands.noisy.new_empty(operands.noisy.shape),
-    )
+    search, noisy, (batch, channels, *shape) = spec.search, operands.noisy, operands.noisy.shape
+    plan, y = plan_for(search, tuple(shape), frame, call.origin), noisy.new_empty(noisy.shape)
     filter = TileFilter(spec, operands, plan)
     rounds, dtype = _rounds(plan, filter, batch), filter.tables.limits.dtype
     rows, references = max(r.high - r.low for r in rounds), max(r.references for r in rounds)
+    count = references * math.prod(plan.tiles.grid[1:])
+    wanted = (
+        ("position", INDEX, count * search.group_size * len(shape)),
+        ("size", INDEX, count),
+        ("weights", dtype, rows * channels * math.prod(shape[1:])),
+    )
     with workspace() as space:
-        count = references * math.prod(plan.tiles.grid[1:])
-        sizes = (
-            count * search.group_size * len(shape),
-            count,
-            rows * channels * math.prod(shape[1:]),
-        )
-        position, size, weights = space.take(
-            tuple(zip(("position", "size", "weights"), (INDEX, INDEX, dtype), sizes, strict=True))
-        )
+        position, size, weights = space.take(wanted)
         groups = Groups(position, size, references)
         totals = Totals(y.numpy(), weights, rows, channels, 2, 1)
         _run(rounds, TileMatcher(search, guide, plan.tiles, groups), filter, groups, totals, call)
@@ -87,10 +82,8 @@ def _sums(
 ) -> list[Tensor]:
     assert matches.size is not None
     (batch, channels, rows, *plane), planes = like.shape, filter.planes
-    first, rest = (
-        like.new_empty(like.shape),
-        like.new_empty(batch, rows, channels, planes - 1, *plane),
-    )
+    first = like.new_empty(like.shape)
+    rest = like.new_empty(batch, rows, channels, planes - 1, *plane)
     groups = Groups(matches.position.numpy(), matches.size.numpy(), batch * plan.tiles.grid[0])
     totals = Totals(first.numpy(), rest.numpy(), batch * rows, channels, planes, 0)
     _run(_rounds(plan, filter, batch), None, filter, groups, totals, call)
@@ -111,10 +104,9 @@ def _run(
     call: Call,
 ) -> None:
     channels, most = totals.channels, max(jobs.end - jobs.first for jobs in rounds)
+    count = most * channels * totals.planes * filter.plane
     with workspace() as space:
-        (sums,) = space.take(
-            (("sums", totals.first.dtype, most * channels * totals.planes * filter.plane),)
-        )
+        (sums,) = space.take((("sums", totals.first.dtype, count),))
         merge = _merge(sums.dtype)
         for jobs in rounds:
             parts = Parts(sums, jobs.first, filter.plane, filter.lead)
@@ -144,39 +136,28 @@ def merge_rows(
     filtered: Pointer,
 ) -> None:
     """Add up the tiles in each row of the images, always in the same order."""
-    area, planes = tiles.shape[1] * tiles.shape[2], totals.planes
+    area, planes, channels = tiles.shape[1] * tiles.shape[2], totals.planes, totals.channels
     while True:
         row = take(queue)
         if row < 0:
             return
         sample, a = row // tiles.shape[0], row % tiles.shape[0]
-        own = range(
-            max(jobs.first, sample * tiles.number), min(jobs.end, (sample + 1) * tiles.number)
-        )
-        for channel in range(totals.channels):
-            first = (
-                totals.first + ((sample * totals.channels + channel) * tiles.shape[0] + a) * area
-            )
-            rest = (
-                totals.rest + (row % totals.rows * totals.channels + channel) * (planes - 1) * area
-            )
+        begin = max(jobs.first, sample * tiles.number)
+        end = min(jobs.end, (sample + 1) * tiles.number)
+        for channel in range(channels):
+            first = totals.first + ((sample * channels + channel) * tiles.shape[0] + a) * area
+            rest = totals.rest + (row % totals.rows * channels + channel) * (planes - 1) * area
             for plane in range(planes):
                 total = rest + (plane - 1) * area if plane else first
                 for x in range(area if row >= jobs.fresh else 0):
                     total[x] = 0
-                for job in own:
-                    corner, extent, _, _ = locate(tiles, job - sample * tiles.number)
+                for job in range(begin, end):
+                    corner, extent, _, _ = locate(tiles, sample, job)
                     if 0 <= a + tiles.lead[0] - corner[0] < extent[0]:
-                        wait(filtered, job * totals.channels + channel)
-                        at = ((job - jobs.first) * totals.channels + channel) * planes + plane
-                        _add_row(
-                            tiles,
-                            corner,
-                            extent,
-                            a,
-                            parts.sums + (at * parts.plane + parts.lead),
-                            total,
-                        )
+                        wait(filtered, job * channels + channel)
+                        at = ((job - jobs.first) * channels + channel) * planes + plane
+                        sums = parts.sums + (at * parts.plane + parts.lead)
+                        _add_row(tiles, corner, extent, a, sums, total)
             for x in range(area if totals.divide and row < jobs.finished else 0):
                 first[x] /= rest[x]
 

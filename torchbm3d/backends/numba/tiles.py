@@ -102,9 +102,8 @@ class Plan:
         corner, extent, first, count = tiles.table[:, :, 0].T
         across, sample = int((first == 0).sum()), np.arange(batch)[:, None]
         edges = np.stack([corner, corner + extent]) - tiles.lead[0]
-        low, high = (sample * tiles.shape[0] + edges.clip(0, tiles.shape[0])[:, None]).reshape(
-            2, -1
-        )
+        edges = sample * tiles.shape[0] + edges.clip(0, tiles.shape[0])[:, None]
+        low, high = edges.reshape(2, -1)
         low, first = np.append(low, high[-1]), (sample * tiles.grid[0] + first).ravel()
         parts = -(-across // most)
         starts = range(0, jobs, max(most // across, 1) * across)
@@ -127,9 +126,9 @@ def plan_for(spec: Search, shape: Shape, frame: Frame | Grid, origin: Shape = ()
 
 
 @inline
-def locate(tiles: Tiles, tile: int) -> tuple[Shape, Shape, Shape, Shape]:
+def locate(tiles: Tiles, sample: int, job: int) -> tuple[Shape, Shape, Shape, Shape]:
     """The corner and extent of a tile's pixels, and the first and count of its references."""
-    t = tiles.table + tile * 12
+    t = tiles.table + (job - sample * tiles.number) * 12
     return (t[0], t[1], t[2]), (t[3], t[4], t[5]), (t[6], t[7], t[8]), (t[9], t[10], t[11])
 
 

@@ -125,21 +125,12 @@ def _tapers(spec: Filtering) -> list[Constant]:
 @functools.cache
 def _constants(spec: Filtering) -> dict[str, Any]:
     (lines, *rest), parts = spec.search.patch_size, 1 + ("dft" in spec.transforms)
-    block, ways = (lines, math.prod(rest), spec.search.group_size), []
-    for first, *middle, groups in matrices.ways(spec):
-        across = [matrices.real(factor, parts) for factor in matrices.factors(middle)]
-        axes = [[matrices.real(first, parts)[:, :lines]], across]
-        axes += [[matrices.real(matrix, parts)] for matrix in groups]
-        there, back = (
-            [_program([m.T if flip else m for m in each]) for each in axes]
-            for flip in (False, True)
-        )
-        ways.append(tuple((*each[:2], tuple(each[2:])) for each in (there, back)))
+    block, (data, estimate) = (lines, math.prod(rest), spec.search.group_size), matrices.ways(spec)
     return {
         "PATCH": spec.search.patch_size,
         "SIZES": block,
-        "DATA": ways[0],
-        "ESTIMATE": ways[1],
+        "DATA": _programs(data, parts),
+        "ESTIMATE": _programs(estimate, parts),
         "CUT": spec.search.cut,
         "WIENER": spec.rule == "wiener",
         "KEEP_DC": spec.keep_dc,
@@ -147,6 +138,17 @@ def _constants(spec: Filtering) -> dict[str, Any]:
         # A lane for each coefficient of a patch.
         "num_warps": max(next_power_of_2(block[0]) * next_power_of_2(block[1]) // 32, 1),
     }
+
+
+def _programs(way: list[np.ndarray], parts: int) -> tuple[Any, ...]:
+    """Into the spectrum and back, each for the lines, the columns and every size of group."""
+    first, *middle, groups = way
+    axes = [[matrices.real(first, parts)[:, : len(first)]]]  # pixels have no imaginary part
+    axes += [[matrices.real(factor, parts) for factor in matrices.factors(middle)]]
+    axes += [[matrices.real(matrix, parts)] for matrix in groups]
+    there = [_program(factors) for factors in axes]
+    back = [_program([factor.T for factor in factors]) for factors in axes]
+    return (*there[:2], tuple(there[2:])), (*back[:2], tuple(back[2:]))
 
 
 def _program(factors: list[np.ndarray]) -> tuple[Any, ...]:

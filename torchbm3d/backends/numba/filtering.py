@@ -1,0 +1,173 @@
+"""What the kernel of ``groups.py`` is compiled for and given: constants, tables and memory."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...stages.geometry import Shape
+from ...stages.wiener import TINY
+from .. import matrices
+from ..specs import Filtering, Operands, Search
+from . import learned
+from .compiler import Kernel
+from .groups import Images, Scratch, Tables, filter_tiles
+from .simd import VECTOR_BYTES, Form, host
+from .spectra import way
+from .tiles import Groups, Parts, Plan, three
+from .workspace import INDEX, SLACK, Wanted, workspace
+
+
+class Layout(NamedTuple):
+    """How a table of (K, P) limits is laid out as a spectrum is."""
+
+    entry: np.ndarray  # of the table, for each coefficient
+    factor: np.ndarray  # that the kernel leaves on each coefficient; 0 where nothing is shrunk
+    real: np.ndarray  # where each entry of the table is
+
+    def spread(self, table: Tensor) -> np.ndarray:
+        values = table.numpy()
+        return values.reshape(*values.shape[:2], -1).take(self.entry, 2) * self.factor
+
+
+class TileFilter:
+    """What each thread runs. With ``gradients``, of the numerator and the weights, the adjoint."""
+
+    @np.errstate(all="ignore")  # as torch is quiet about a sigma that is not finite
+    def __init__(
+        self, spec: Filtering, operands: Operands, plan: Plan, gradients: tuple[Tensor, ...] = ()
+    ) -> None:
+        given = operands.noisy, operands.pilot, *gradients, operands.local
+        each = [x.contiguous().numpy() for x in given if x is not None]
+        (batch, channels), dtype, search = each[0].shape[:2], each[0].dtype, spec.search
+        along, varies = (search.step[0], search.search_radius[0]), int(given[-1] is not None)
+        self.images = Images((*each, *each[:1] * 4)[:5], varies, channels, *along)
+        widths = operands.widths if gradients else None
+        self.kernel, tapers, layout = _kernel(spec, bool(gradients), widths is not None, dtype)
+        c, extra, reach = self.kernel.constants, tapers, (0, 0)
+        self.tiles, self.layout, self.planes = plan.tiles, layout, c["output"]["images"] + 1
+        self.lead, self.plane, self.ring, self.scratch = _memory(self.kernel, plan, search, dtype)
+
+        limits = plain = layout.spread(operands.limits)
+        if spec.rule == "hard":
+            limits = plain * plain - (layout.factor == 0)
+        if widths is not None:
+            wide = layout.spread(widths)
+            limits = np.stack([limits, plain, (wide > 0) / np.where(wide > 0, wide, 1)], 2)
+        if spec.rule == "learned":
+            extra = learned.pack(operands.tables, dtype)
+        elif spec.correlated:
+            # The group's basis with each entry filling a vector, then the covariance at each lag.
+            vectors = c["data"]["group_forward"][-1].T.repeat(c["estimate"]["run"])
+            covariance = operands.tables["covariance"].numpy()
+            lines = covariance[..., layout.entry.reshape(-1, c["members"], c["line"])[:, 0]]
+            extra = np.concatenate([vectors, lines.ravel()], dtype=dtype)
+            reach = covariance.shape[0] // 2, covariance.shape[1] // 2
+        shape = batch, plan.tiles.number * bool(gradients), channels, 2, c["coefficients"]
+        self.tables = Tables(limits, np.zeros(shape, dtype), tapers, extra, reach)
+
+    def table_gradients(self) -> np.ndarray:
+        """(2, B, C, K * P) of the limits and of the widths, once the adjoint has run."""
+        sums = self.tables.of_limits.sum(1).transpose(2, 0, 1, 3)[..., self.layout.real]
+        factor = self.layout.factor[self.layout.real]
+        return np.where(factor > 0, sums, 0) * factor
+
+    def __call__(
+        self, groups: Groups, parts: Parts, queue: np.ndarray, matched: np.ndarray
+    ) -> None:
+        with workspace() as space:
+            scratch = Scratch._make([*space.take(self.scratch), *self.ring])
+            self.kernel(
+                queue, matched, self.tiles, self.images, groups, self.tables, scratch, parts
+            )
+
+
+@functools.lru_cache(64)
+def _memory(
+    kernel: Kernel, plan: Plan, search: Search, dtype: np.dtype
+) -> tuple[int, int, Shape, Wanted]:
+    """Where a plane's pixels start, its size, and the scratch's numbers and buffers."""
+    c, pitch = kernel.constants, plan.extent[1] * plan.extent[2]
+    lead = -(-c["patch_a"] * pitch // 16) * 16  # zeros, which the smearing reads
+    plane = lead + math.prod(plan.extent) // 16 * 16 + SLACK
+    # A multiple of 16 rows is whole vectors too, and two vectors more allow for their rounding.
+    live = max(2 * search.search_radius[0] + 1, search.step[0]) + math.ceil(32 / plan.narrowest)
+    rows = -(-live // 16) * 16
+    # A quarter of a page between the tables keeps their loads and stores from aliasing.
+    part = -(-rows * pitch * c["line"] // 1024) * 1024 + 256
+    listed = (plan.across + 1) * c["members"]
+    scratch = (
+        ("pixels", dtype, 5 * plane),
+        ("lines", dtype, 5 * c["parts"] * part),
+        ("spectra", dtype, 8 * c["gap"]),
+        *((name, INDEX, listed) for name in ("corners", "offsets", "index")),
+    )
+    return lead, plane, (rows, part), scratch
+
+
+@functools.cache
+def _kernel(
+    spec: Filtering, adjoint: bool, surrogate: bool, dtype: np.dtype
+) -> tuple[Kernel, np.ndarray, Layout]:
+    """The kernel, its tapers, and the layout of its limits."""
+    itemsize = dtype.itemsize
+    patch, members, cut = three(spec.search.patch_size), spec.search.group_size, spec.search.cut
+    (analysis, synthesis), tapers = matrices.ways(spec), matrices.tapers(spec)
+    if len(tapers) == 2:
+        for each, one in ((analysis, np.eye(1)), (synthesis, np.eye(1)), (tapers, np.ones(1))):
+            each.insert(1, one)
+    # With its largest entry made 1, a row needs a product less. The limits make up for it.
+    plain = not (cut or spec.correlated or spec.rule == "learned" or "dft" in spec.transforms)
+    units = [
+        1 / abs(m).max(-1, keepdims=True) if plain and i else np.ones((m.shape[-1], 1))
+        for i, m in enumerate(analysis)
+    ]
+    there = [m * unit for m, unit in zip(analysis, units, strict=True)]
+    back = [m / unit for m, unit in zip(synthesis, units, strict=True)]
+    data = way(there[:3], there[3], 1 + (spec.rule != "hard"), itemsize)
+    estimate = way(back[:3], back[3], 1, itemsize)
+    parts, cells, line = 1 + data["complex"], data["cells"], data["line"]
+    lanes = math.gcd(members * line, VECTOR_BYTES // itemsize)
+    factors = np.kron(units[1], units[2])[:, None] * units[3].reshape(-1, 1)
+    kernel = Kernel(
+        filter_tiles,
+        **{f"patch_{axis}": patch[i] for i, axis in enumerate("amx")},
+        axes=len(spec.search.patch_size),
+        members=members,
+        parts=parts,
+        line=line,
+        lanes=lanes,
+        stride=members * line,
+        coefficients=cells * data["cell"],
+        gap=data["gap"],
+        complex=parts == 2,
+        guided=spec.rule != "hard",
+        learned=spec.rule == "learned",
+        cut=cut,
+        correlated=spec.correlated,
+        weighted=spec.weighting == "variance",
+        adjoint=adjoint,
+        surrogate=surrogate,
+        tiny=TINY * float(factors.max()) ** 2,
+        terms=5 if itemsize == 4 else 11,
+        data=data,
+        estimate=estimate,
+        output=data if adjoint else estimate,
+        host=host(itemsize),
+        slab=Form(cells * parts, lanes, itemsize),
+        tally=Form(1, lanes, itemsize),
+        modulus=np.kron(np.eye(cells), np.ones((parts, parts))),
+        **learned.constants(itemsize),
+    )
+    # The spare lanes of a line take any entry, as they hold only zeros.
+    index = np.arange(members * patch[0] * cells).reshape(members, patch[0], cells)
+    index = index.transpose(2, 0, 1)[:, None, :, np.arange(line).clip(0, patch[0] - 1)]
+    index = index.repeat(parts, 1)
+    factor = np.empty(index.shape, dtype)
+    factor[...] = factors[:, None] ** (2 if spec.rule == "wiener" else 1)
+    if spec.keep_dc and spec.rule != "learned":
+        factor[0, :, 0, 0] = 0
+    layout = Layout(index.ravel(), factor.ravel(), np.unique(index, return_index=True)[1])
+    return kernel, np.concatenate(tapers, dtype=dtype), layout

@@ -1,0 +1,261 @@
+"""Block matching, one tile of references at a time.
+
+Each vector lane compares the reference with a different candidate along X, and a few vectors serve
+neighbouring candidates along A, so that a row of pixels is loaded once for all of them. The image
+is cut into cells one step wide, and a patch's distance is a sum of cells: each squared difference
+is computed once, and shared by all references that overlap it.
+
+A reference's distances are [A][M][X] of its window, padded with NaN to whole vectors.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...stages.geometry import Shape
+from .compiler import Constants, Pointer, inline
+from .selection import select
+from .simd import (
+    add_squares,
+    add_up,
+    fill,
+    fma,
+    load,
+    pick,
+    prefetch,
+    push,
+    root,
+    store,
+)
+from .threads import finish, take
+from .tiles import Groups, Tiles, copy_box, group_number, locate
+
+
+class Guides(NamedTuple):
+    """The image to match on and the noisy one, [channel][A][M][X], and what else a sample has."""
+
+    images: tuple[Pointer, ...]
+    strides: Shape  # from one sample to the next in each, and in the penalty
+    share: float  # of the noisy one in the guide
+    channels: int
+    depth: int  # of a patch along M
+    members: int
+    offsets: Pointer  # [candidate][axis] from the reference
+    penalty: Pointer
+    limits: Pointer  # [sample] the cut-off, and the energy of a flat patch
+
+
+class Scratch(NamedTuple):
+    guide: Pointer  # every candidate of every reference of a tile
+    moments: Pointer
+    ring: Pointer  # the sums of the last rows of cells
+    distance: Pointer  # of a row of references
+    keys: Pointer
+    index: Pointer
+    order: Pointer
+    chosen: Pointer
+
+
+def match_tiles(
+    c: Constants,
+    queue: Pointer,
+    tiles: Tiles,
+    guides: Guides,
+    scratch: Scratch,
+    groups: Groups,
+) -> None:
+    members, own = guides.members, (c.radius_a * c.window_m + c.radius_m) * c.window_x + c.radius_x
+    while True:
+        job = take(queue)
+        if job < 0:
+            return
+        sample = job // tiles.number
+        _, _, first, count = locate(tiles, sample, job)
+        corner = (
+            tiles.start[0] + first[0] * c.step_a - c.radius_a,
+            tiles.start[1] + first[1] * c.step_m - c.radius_m,
+            tiles.start[2] + first[2] * c.step_x - c.radius_x,
+        )
+        _copy_guide(c, tiles, guides, sample, corner, count, scratch)
+        for m in range(count[1]):
+            for cell in range(count[0] + c.lag_a):
+                _distances(c, tiles, guides, sample, corner, cell, m, count[2], scratch)
+                a = cell - c.lag_a
+                if a < 0:
+                    continue
+                n = group_number(tiles, groups, sample, first[0] + a, first[1] + m, first[2])
+                for x in range(count[2]):
+                    distance, cutoff = scratch.distance + x * c.row, guides.limits[2 * sample]
+                    if c.angular:
+                        near = a * c.step_a * c.pitch_a + m * c.step_m * c.pitch_m + x * c.step_x
+                        flat = guides.limits[2 * sample + 1]
+                        _to_angles(c, scratch.moments + near, guides.channels, flat, distance)
+                    size = select(
+                        c.selection, distance, c.candidates, own, members, cutoff, scratch
+                    )
+                    groups.size[n + x], member = size, groups.position + (n + x) * members * c.axes
+                    for k in range(members):  # from its index in the window to its first pixel
+                        offset = guides.offsets + scratch.chosen[k] * c.axes
+                        member[0] = corner[0] + c.radius_a + a * c.step_a + offset[0]
+                        if c.axes == 3:
+                            member[1] = corner[1] + c.radius_m + m * c.step_m + offset[1]
+                        last = corner[2] + c.radius_x + x * c.step_x + offset[c.axes - 1]
+                        member[c.axes - 1] = last
+                        member += c.axes
+        finish(queue, job)
+
+
+@inline
+def _copy_guide(
+    c: Constants,
+    tiles: Tiles,
+    guides: Guides,
+    sample: int,
+    corner: Shape,
+    count: Shape,
+    scratch: Scratch,
+) -> None:
+    extent = (
+        (count[0] - 1) * c.step_a + c.patch_a + c.window_a - 1,
+        (count[1] - 1) * c.step_m + c.patch_m + c.window_m - 1,
+        (count[2] - 1) * c.step_x + c.patch_x + c.window_x - 1,
+    )
+    pixels, pitch = tiles.shape[0] * tiles.shape[1] * tiles.shape[2], (c.pitch_a, c.pitch_m)
+    for channel in range(guides.channels):
+        guide = scratch.guide + channel * c.plane
+        for other in range(1 + (guides.share > 0)):
+            image = guides.images[other] + (sample * guides.strides[other] + channel * pixels)
+            copy_box(c.host, tiles, image, corner, extent, guide + other * c.plane, pitch)
+        for at in range(0, extent[0] * c.pitch_a if guides.share > 0 else 0, c.lanes):
+            pilot, noisy = load(guide + at, c.vector, 0), load(guide + (c.plane + at), c.vector, 0)
+            store(guide + at, (noisy - pilot) * guides.share + pilot, 0)
+    if c.angular:
+        _moments(c, scratch.guide, extent[0], guides.channels, scratch.moments)
+
+
+@inline
+def _distances(
+    c: Constants,
+    tiles: Tiles,
+    guides: Guides,
+    sample: int,
+    corner: Shape,
+    cell: int,
+    m: int,
+    count: int,
+    scratch: Scratch,
+) -> None:
+    """Add a row of cells, which completes the distances of a row of references."""
+    window = scratch.guide + (cell * c.step_a * c.pitch_a + m * c.step_m * c.pitch_m)
+    reference = window + (c.radius_a * c.pitch_a + c.radius_m * c.pitch_m + c.radius_x)
+    ring, planes = scratch.ring, (guides.channels, guides.depth)
+    for da in range(0, c.window_a, c.depth):
+        for dm in range(c.window_m):
+            inside = -c.depth < corner[0] + cell * c.step_a + da < tiles.size[0]
+            inside &= 0 <= corner[1] + m * c.step_m + dm <= tiles.size[1] - c.patch_m
+            for dx in range(0, c.window_x, c.lanes):
+                at = (da * c.window_m + dm) * c.window_x + dx
+                candidate = window + (da * c.pitch_a + dm * c.pitch_m + dx)
+                penalty, distance = (
+                    guides.penalty + (sample * guides.strides[2] + at),
+                    scratch.distance + at,
+                )
+                if inside:
+                    _sweep(c, reference, candidate, planes, count, ring, cell, penalty, distance)
+                else:
+                    _rule_out(c, count, ring, distance)
+                ring += count * c.lag_a * c.depth * c.lanes
+
+
+@inline
+def _sweep(
+    c: Constants,
+    r: Pointer,
+    q: Pointer,
+    planes: Shape,
+    count: int,
+    ring: Pointer,
+    turn: int,
+    penalty: Pointer,
+    distance: Pointer,
+) -> None:
+    """One block of offsets for a row of cells. Each cell completes one reference's distances."""
+    before, size, down = fill(0, c.before), c.depth * c.lanes, c.window_m * c.window_x
+    # Every cell of a patch starts from its share of the penalty. Adding -0.0 compiles to nothing.
+    start = push(fill(-0.0, c.sums), load(penalty, c.block, down))
+    for x in range(-c.lag_x, count):
+        above = ring + x * c.lag_a * size
+        for i in range(c.lag_a):
+            prefetch(above + (c.lag_a + i) * size, c.block, c.lanes)
+        sums = _add_columns(c, start, r, q, planes, 0, c.head_x)
+        if x >= 0:
+            both = add_up(before, sums)
+            total = pick(both, c.heads)
+            for i in range(c.lag_a):  # from the oldest, or the order would depend on the tile
+                total += load(above + (turn + i) % c.lag_a * size, c.block, c.lanes)
+            store(distance + x * c.row, total, down)
+            if c.lag_a:
+                store(above + turn % c.lag_a * size, add_up(both, fill(-0.0, c.block)), c.lanes)
+        if c.lag_x:
+            before = push(before, _add_columns(c, sums, r, q, planes, c.head_x, c.step_x))
+        r, q = r + c.step_x, q + c.step_x
+
+
+@inline
+def _add_columns(
+    c: Constants, sums: Any, r: Pointer, q: Pointer, planes: Shape, first: int, end: int
+) -> Any:
+    for channel in range(1 if c.single else planes[0]):
+        for m in range(1 if c.axes == 2 else planes[1]):  # unrolled, it would spill its registers
+            for x in range(first, end):
+                at = channel * c.plane + m * c.pitch_m + x
+                sums = add_squares(sums, r + at, q + at, c.column)
+    return sums
+
+
+@inline
+def _rule_out(c: Constants, count: int, ring: Pointer, distance: Pointer) -> None:
+    """What ``_sweep`` would find outside the frame."""
+    for x in range(count):
+        store(distance + x * c.row, fill(np.nan, c.block), c.window_m * c.window_x)
+    for i in range(count * c.lag_a):
+        store(ring + i * c.depth * c.lanes, fill(np.nan, c.block), c.lanes)
+
+
+@inline
+def _moments(c: Constants, guide: Pointer, rows: int, channels: int, moments: Pointer) -> None:
+    """Planes of each patch's energy about its mean, then of that mean in each channel."""
+    pixels = c.patch_a * c.patch_m * c.patch_x
+    for at in range(0, (rows - c.patch_a + 1) * c.pitch_a - (c.patch_m - 1) * c.pitch_m, c.lanes):
+        energy = fill(0, c.vector)
+        for channel in range(channels):
+            patch = guide + (channel * c.plane + at)
+            # About the first pixel, the squares are small enough to subtract.
+            first, linear = load(patch, c.vector, 0), fill(0, c.vector)
+            for line in range(c.patch_a * c.patch_m):
+                start = patch + (line // c.patch_m * c.pitch_a + line % c.patch_m * c.pitch_m)
+                for x in range(c.patch_x):
+                    value = load(start + x, c.vector, 0) - first
+                    linear, energy = linear + value, fma(value, value, energy)
+            energy -= linear * linear / pixels
+            store(moments + ((channel + 1) * c.plane + at), first + linear / pixels, 0)
+        store(moments + at, energy, 0)
+
+
+@inline
+def _to_angles(
+    c: Constants, moments: Pointer, channels: int, flat: float, distance: Pointer
+) -> None:
+    """Squared distances to ``-cos``, up to the reference's own positive factor."""
+    pixels = c.patch_a * c.patch_m * c.patch_x
+    centre = c.radius_a * c.pitch_a + c.radius_m * c.pitch_m + c.radius_x
+    for line in range(c.window_a * c.window_m):
+        shift = line // c.window_m * c.pitch_a + line % c.window_m * c.pitch_m
+        for dx in range(0, c.window_x, c.lanes):
+            energy, at = load(moments + (shift + dx), c.vector, 0) + flat, line * c.window_x + dx
+            products = energy + (moments[centre] + flat) - load(distance + at, c.vector, 0)
+            for channel in range(1, channels + 1):
+                means = moments + channel * c.plane
+                gap = load(means + (shift + dx), c.vector, 0) - means[centre]
+                products = fma(gap * pixels, gap, products)
+            store(distance + at, (0 - products) / root(energy), 0)
