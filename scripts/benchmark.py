@@ -32,7 +32,6 @@ LABELS = {
     "BM3D fast": ((0, -14), "right"),
     "BM3D fast, first step": ((6, -3), "left"),
     "BM3D paper": ((0, 7), "left"),
-    "BM3D, torch path": ((0, -14), "center"),
     "GaussianThresholdBM3D": ((6, -3), "left"),
     "GBM3D": ((0, -14), "center"),
     **{f"bm3dcpu {step}/{radius}": ((6, -3), "left") for step, radius in BM3DCPU},

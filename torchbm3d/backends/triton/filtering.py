@@ -101,8 +101,7 @@ def adjoint_kernel(
         position, size, channels, references, shape, PATCH, SIZES, CUT
     )
     line, at, inside = _pixels(corner, members, shape, PATCH, SIZES)
-    centre = _centre(corner, shape, PATCH)
-    around = _around(local + centre, SIZES[2]) if VARIES else 1.0
+    around = _around(local + _centre(corner, shape, PATCH), SIZES[2]) if VARIES else 1.0
     z = forward(tl.load(noisy + line + at, inside, 0.0), bank, DATA[0], SIZES)
     p = forward(tl.load(pilot + line + at, inside, 0.0), bank, DATA[0], SIZES) if WIENER else z
     u = forward(tl.load(of_top + line + at, inside, 0.0), bank, ESTIMATE[0], SIZES)
@@ -137,14 +136,17 @@ def adjoint_kernel(
         of_gain, inverse = weight * inner + 2 * of_kept * gain, 1 / (energy + TINY + limit * around)
         rest = limit * around * inverse * of_gain
         tl.atomic_add(of_limits + spare, -of_gain * gain * inverse * around, free, sem="relaxed")
-        of_around, to_pilot = tl.sum(rest * gain), [rest * (2 * inverse * part) for part in p]
+        to_pilot = [rest * (2 * inverse * part) for part in p]
+        of_around = tl.sum(rest * gain)
         tl.atomic_add(
             of_pilot + line + at, back(to_pilot, bank, DATA[1], SIZES), inside, sem="relaxed"
         )
     tl.atomic_add(of_noisy + line + at, back(to_noisy, bank, DATA[1], SIZES), inside, sem="relaxed")
     if VARIES:
         shares = _shares(rank, SIZES[2]) * -of_around / around
-        tl.atomic_add(of_local + centre, shares, rank < SIZES[2], sem="relaxed")
+        tl.atomic_add(
+            of_local + _centre(corner, shape, PATCH), shares, rank < SIZES[2], sem="relaxed"
+        )
 
 
 @kernel
