@@ -191,7 +191,7 @@ def limits_of(step: Any, spec: Filtering, inputs: Inputs) -> tuple[Tensor, Tenso
     if spec.rule == "wiener":
         limits = shrink.noise_power(limits)
     elif spec.rule != "learned":
-        limits, widths = shrink.limit(limits), shrink.width(limits)
+        limits, widths = shrink.limit(limits), shrink.surrogate_width(limits)
     if spec.rule == "stack":
         limits = limits * limits.new_tensor(step.octave_factors)[:, None]
     return limits.expand(size), None if widths is None else widths.expand(size)

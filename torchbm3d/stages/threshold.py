@@ -78,7 +78,7 @@ class HardThreshold(Stage):
         """The magnitude that a coefficient has to exceed."""
         return self.threshold * sigma
 
-    def width(self, sigma: Tensor) -> Tensor | None:
+    def surrogate_width(self, sigma: Tensor) -> Tensor | None:
         """That of the sigmoid that lends the step its gradient, if one does."""
         return None if self.surrogate is None else (self.surrogate * sigma).clamp_min(1e-30)
 
@@ -96,7 +96,7 @@ class HardThreshold(Stage):
         if self.shrinkage != "hard":
             ratio = limit / torch.maximum(magnitude, limit).clamp_min(1e-30)
             gain = 1 - (ratio if self.shrinkage == "soft" else ratio.square())
-        elif torch.is_grad_enabled() and (width := self.width(sigma)) is not None:
+        elif torch.is_grad_enabled() and (width := self.surrogate_width(sigma)) is not None:
             smooth = torch.sigmoid((magnitude - limit) / width)
             gain = kept = kept + (smooth - smooth.detach())
         if self.keep_dc:

@@ -114,6 +114,9 @@ def adjoint_kernel(
         weight = 1 / tl.maximum(kept, 1.0)
         of_weight = tl.sum(gain * inner) + tl.sum(tl.load(of_weights + corner, rank < members, 0.0))
         of_kept = tl.where(kept > 1, -weight * weight * of_weight, 0.0)
+    if WIENER:  # read again, or they would have to stay in registers through those sums
+        limit = tl.load(limits + entry, free, 0.0, volatile=True)
+        gain = _gain(energy, limit, around, real, free, WIENER)
 
     spare = _entries(
         image * COPIES + tl.program_id(0) // channels % COPIES, members, SIZES, KEEP_DC
