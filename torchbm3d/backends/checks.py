@@ -7,11 +7,11 @@ import torch
 
 from ..stages import FFTMatcher
 from ..stages.framing import Inputs, covered
-from ..stages.geometry import Grid, Matches
+from ..stages.geometry import Grid
 from ..stages.private_torch import outside_modes
 from ..stages.step import Step
 from . import specs
-from .compiled import accumulate, adjoint, groups, match
+from .compiled import accumulate, adjoint, arguments, for_stages, match
 from .interface import Call, KernelError, Kernels
 from .specs import Filtering, Search
 
@@ -53,13 +53,12 @@ def check_adjoint(kernels: Kernels, spec: Filtering, step: Step, device: torch.d
             given = {name: getattr(inputs, name) for name in ("noisy", "pilot", "local", "sigma")}
             leaves: Any = {n: x.clone().requires_grad_() for n, x in given.items() if x is not None}
             seeds, inputs = (inputs.guide, inputs.noisy), inputs._replace(**leaves)
-            matches = groups(kernels, spec.search, step.matcher, inputs, grid)
-            operands = specs.operands_of(step, spec, inputs)
+            operands, matches, _ = arguments(kernels, spec, step, inputs)
             ours = adjoint(kernels, spec, operands, matches, grid, seeds)
             sources = [inputs.noisy, None if operands.pilot is None else inputs.pilot]
             if spec.rule == "wiener" or operands.widths is not None:
                 sources += [inputs.local, *specs.limits_of(step, spec, inputs)]
-            matches = matches if spec.search.cut else Matches(matches.position)
+            matches = for_stages(spec.search, matches)
             found = _chained(sources, ours, leaves)
             expected = _chained(step.filter(inputs, matches, grid.shape), seeds, leaves)
             for name, a, b in zip(leaves, found, expected, strict=True):

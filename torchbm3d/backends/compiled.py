@@ -24,16 +24,26 @@ def groups(
 
 def match(kernels: Kernels, spec: Search, matcher: FFTMatcher, data: Inputs, grid: Grid) -> Matches:
     """What the matcher would find."""
-    position, size = groups(kernels, spec, matcher, data, grid)
-    return Matches(position, size if spec.cut else None)
+    return for_stages(spec, groups(kernels, spec, matcher, data, grid))
+
+
+def for_stages(spec: Search, matches: Matches) -> Matches:
+    """A kernel's matches as the stages take them: with sizes only if groups can be cut."""
+    return matches if spec.cut else Matches(matches.position)
+
+
+def arguments(
+    kernels: Kernels, spec: Filtering, step: Step, inputs: Inputs
+) -> tuple[Operands, Matches, Grid]:
+    """What a step's filter and its adjoint are given. The shapes are checked before matching."""
+    grid = step.layout.full_grid(tuple(inputs.noisy.shape[2:]))
+    operands = specs.operands_of(step, spec, inputs)
+    return operands, groups(kernels, spec.search, step.matcher, inputs, grid), grid
 
 
 def accumulate(kernels: Kernels, spec: Filtering, step: Step, inputs: Inputs, call: Call) -> Sums:
     """What the step would add up."""
-    grid = step.layout.full_grid(tuple(inputs.noisy.shape[2:]))
-    operands = specs.operands_of(step, spec, inputs)
-    matches = groups(kernels, spec.search, step.matcher, inputs, grid)
-    return kernels.accumulate(spec, operands, matches, grid, call)
+    return kernels.accumulate(spec, *arguments(kernels, spec, step, inputs), call)
 
 
 def estimate(

@@ -31,9 +31,8 @@ class _Job(NamedTuple):
 
 def accumulate(kernels: Kernels, spec: Filtering, step: Step, inputs: Inputs, call: Call) -> Sums:
     """:func:`compiled.accumulate`, with gradients."""
-    grid = step.layout.full_grid(tuple(inputs.noisy.shape[2:]))
-    operands, (text, held) = specs.operands_of(step, spec, inputs), portable.describe(step)
-    matches = compiled.groups(kernels, spec.search, step.matcher, inputs, grid)
+    operands, matches, grid = compiled.arguments(kernels, spec, step, inputs)
+    text, held = portable.describe(step)
     pilot = None if operands.pilot is None else inputs.pilot
     # The kernel gives the limits their gradient. The stages give it to what those are made of.
     noise = [
@@ -44,7 +43,7 @@ def accumulate(kernels: Kernels, spec: Filtering, step: Step, inputs: Inputs, ca
         *held,
     ]
     if spec.rule == "hard" and operands.widths is None:  # a bare threshold has no slope
-        noise = _detached(noise)
+        noise = specs.detached(noise)
     job = _Job(spec, text, operands.tables, grid, call)
     sums: Sums = _Sums.apply(job, kernels, *matches, inputs.noisy, pilot, *noise)
     return sums
@@ -73,13 +72,9 @@ class _Sums(torch.autograd.Function):
         ]
 
 
-def _detached(tensors: Sequence[Tensor | None]) -> list[Any]:
-    return [x if x is None else x.detach() for x in tensors]
-
-
 def _operands(job: _Job, given: Sequence[Any]) -> tuple[Operands, list[Tensor]]:
     """And the step's own tensors."""
-    noisy, pilot, local, limits, widths, sigma, _, *held = _detached(given)
+    noisy, pilot, local, limits, widths, sigma, _, *held = specs.detached(given)
     return Operands(noisy, pilot, local, sigma, limits, widths, job.tables), held
 
 
@@ -102,7 +97,7 @@ def _by_stages(
     job: _Job, matches: Matches, given: Sequence[Any], sums: Sums
 ) -> list[Tensor | None]:
     recorded, search = torch.is_grad_enabled(), job.spec.search
-    groups = tiling.Given(matches if search.cut else Matches(matches.position), job.grid.shape)
+    groups = tiling.Given(compiled.for_stages(search, matches), job.grid.shape)
     with torch.enable_grad():
         # Aliases, since one of these may have been computed from another.
         aliases: list[Any] = [x if x is None else x.view_as(x) for x in given]

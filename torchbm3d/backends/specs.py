@@ -4,7 +4,7 @@ The stages work out every threshold and table here, so no kernel has a second de
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -177,6 +177,11 @@ def guide_of(matcher: stages.FFTMatcher, inputs: Inputs) -> Guide:
     )
 
 
+def detached(tensors: Iterable[Tensor | None]) -> list[Any]:
+    """Each outside autograd's graph; None stays None."""
+    return [x if x is None else x.detach() for x in tensors]
+
+
 def settings_of(step: Any) -> list[Tensor]:
     """The tensors in a step that :func:`filtering_of` describes. Its shrinkage holds them all."""
     shrink = step.shrink
@@ -218,7 +223,4 @@ def operands_of(step: Any, spec: Filtering, inputs: Inputs) -> Operands:
     if spec.correlated:
         tables["covariance"] = step.variance.covariance.like(noisy)
     given = inputs.pilot if guided else None, inputs.local, inputs.sigma
-    parts: list[Any] = [
-        x if x is None else x.detach() for x in (*given, *limits_of(step, spec, inputs))
-    ]
-    return Operands._make([noisy, *parts, tables])
+    return Operands._make([noisy, *detached([*given, *limits_of(step, spec, inputs)]), tables])
