@@ -18,6 +18,7 @@ from torchbm3d.evaluation.protocol import add_gaussian, image_files, load_clean,
 from torchbm3d.noise import PoissonGaussian, Rician
 from torchbm3d.solvers import Blur, MaskedFourier, pnp_admm, red
 
+REAL = ("cc15", "polyu", "fmd")
 SOLVERS = {"ADMM": pnp_admm, "RED": red, "RED, gradient": functools.partial(red, form="gradient")}
 
 
@@ -40,15 +41,39 @@ def images(args) -> None:
     print(f"\nDnCNN on set12 at 25: {mean_psnr(network, sets['set12'], 25):.2f}")
 
 
+def real_psnr(method, folder) -> float:
+    pairs = map(load_pair, image_files(folder / "noisy"))
+    return fmean(score(pair.stored(method(pair.noisy)), pair.clean) for pair in pairs)
+
+
+def correlated_psnr(method, clean: list[torch.Tensor], kernel: torch.Tensor) -> float:
+    return fmean(score(method(common.correlated(x, kernel, i)), x) for i, x in enumerate(clean))
+
+
+def in_turns(methods: list, z: torch.Tensor) -> list[float]:
+    """The seconds of each, taken so that all see the same load on the machine."""
+    return np.median([[common.timed(f, z)[1] for f in methods] for _ in range(3)], 0).tolist()
+
+
+def best(args) -> None:
+    model, set12 = BM3D(profile="best"), measuring.images(args.data / "set12")
+    header('PSNR, "best"', "Blind", "Told the noise")
+    for name in REAL:
+        row(name, real_psnr(model, args.data / "real" / name), "")
+    row("set12, white, 25", *(mean_psnr(f, set12, 25) for f in (lambda z, _: model(z), model)))
+    for name, kernel in common.KERNELS.items():
+        methods = (model, BM3D(25, profile="best", correlation=kernel))
+        row(name, *(correlated_psnr(f, set12[:7], kernel) for f in methods))
+    network = DnCNN.from_checkpoint(args.data / "dncnn" / "kair_25.pth")
+    ours, theirs = in_turns([BM3D(25, profile="best"), network], add_gaussian(set12[7], 25, 0))
+    print(f"\n512², in turns: {ours:.2f} s, and DnCNN {theirs:.2f} s: {ours / theirs:.3f} of it")
+
+
 def blind(args) -> None:
     model = BM3D()
     header("Blind, default profile", "As it comes", "Blind", "Told the noise")
-    for name in ("cc15", "polyu", "fmd"):
-        pairs = map(load_pair, image_files(args.data / "real" / name / "noisy"))
-        scores = [
-            (score(p.noisy, p.clean), score(p.stored(model(p.noisy)), p.clean)) for p in pairs
-        ]
-        row(name, *map(fmean, zip(*scores, strict=True)), "")
+    for name in REAL:
+        row(name, *(real_psnr(f, args.data / "real" / name) for f in (torch.clone, model)), "")
     for name in ("set12", "bsd68"):
         clean = measuring.images(args.data / name)
         for sigma in (15, 25, 50):
@@ -56,9 +81,8 @@ def blind(args) -> None:
             row(f"{name}, white, {sigma}", *(mean_psnr(f, clean, sigma) for f in methods))
     clean = measuring.images(args.data / "set12")[:7]
     for name, kernel in common.KERNELS.items():
-        pairs = [(x, common.correlated(x, kernel, i)) for i, x in enumerate(clean)]
         methods = (torch.clone, model, BM3D(25, correlation=kernel))
-        row(name, *(fmean(score(f(z), x) for x, z in pairs) for f in methods))
+        row(name, *(correlated_psnr(f, clean, kernel) for f in methods))
     x = measuring.volume(args.data, *common.VOLUMES[0][:2])
     for sigma in (13, 38):
         methods = (torch.clone, BM4D(), BM4D(sigma, correlation=common.VOLUME_KERNEL))
@@ -83,9 +107,7 @@ def blind(args) -> None:
         "cc15": load_clean(image_files(args.data / "real" / "cc15" / "noisy")[0]),
         "fmd, wide-field": load_clean(image_files(args.data / "real" / "fmd" / "noisy")[-1]),
     }.items():
-        # In turns, so that both see the same load on the machine.
-        rounds = [[common.timed(model, z, sigma)[1] for sigma in (None, 0.1)] for _ in range(3)]
-        seconds = np.median(rounds, 0).tolist()
+        seconds = in_turns([model, BM3D(0.1)], z)
         row(name, *seconds, seconds[0] / seconds[1])
 
     header("Jasper, sigma 0.1", "PSNR", "Seconds")
@@ -170,7 +192,7 @@ def solvers(args) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (images, blind, noise, solvers)}
+    sections = {section.__name__: section for section in (images, best, blind, noise, solvers)}
     parser = measuring.parser(__doc__, list(sections))
     parser.add_argument("--reference", action="store_true", help="run the bm3d binary too (slow)")
     args = parser.parse_args()

@@ -16,6 +16,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 from tqdm import trange
+from training import Checkpoint, photographs
 
 from torchbm3d import denoise
 from torchbm3d.stages import survey
@@ -126,13 +127,7 @@ def main() -> None:
     parser.add_argument("--updates", type=int, default=17000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    if args.output.exists() or not args.output.parent.is_dir():
-        parser.error(f"{args.output} must be a new file in a folder that exists")
-    files = sorted(
-        p for p in args.folder.rglob("*") if p.suffix.lower() in Image.registered_extensions()
-    )
-    if not files:
-        parser.error(f"{args.folder} holds no image")
+    files = photographs(parser, [args.folder], args.output)
 
     torch.manual_seed(args.seed)
     torch.set_flush_denormal(True)
@@ -156,12 +151,8 @@ def main() -> None:
         torch.optim.lr_scheduler.LambdaLR(o, lambda k: min((k + 1) / 200, 1 - k / args.updates))
         for o in optimisers
     ]
-    parts, checkpoint = [network, *optimisers, *schedules], Path(f"{args.output}.checkpoint")
-    if checkpoint.exists():
-        *states, generator = torch.load(checkpoint)
-        for part, state in zip(parts, states, strict=True):
-            part.load_state_dict(state)
-        torch.set_rng_state(generator)
+    parts, checkpoint = [network, *optimisers, *schedules], Checkpoint(args)
+    checkpoint.restore(parts)
     recent, bar = (
         0.0,
         trange(schedules[0].last_epoch, args.updates, desc="training", mininterval=30),
@@ -179,9 +170,8 @@ def main() -> None:
         recent += (error.item() - recent) / min(update + 1, 300)
         bar.set_postfix_str(f"loss {recent:.3f}", refresh=False)
         if update % 500 == 499:
-            torch.save([*(part.state_dict() for part in parts), torch.get_rng_state()], checkpoint)
-    torch.save({name: value.half() for name, value in network.state_dict().items()}, args.output)
-    checkpoint.unlink(missing_ok=True)
+            checkpoint.save(parts)
+    checkpoint.finish(network)
 
 
 if __name__ == "__main__":

@@ -2,9 +2,11 @@
 
     python scripts/train_shrinkage.py FOLDER weights.pt
 
-Load the result with ``BM3D(profile="best").load_state_dict(torch.load("weights.pt"))``.
 The steps are trained one after the other, each through the aggregation, on the pilots that the
-steps before it give.
+steps before it give. A run that is interrupted resumes from weights.pt.checkpoint.
+
+``BM3D(profile="best").load_state_dict(torch.load("weights.pt"))`` runs the steps alone. To add a
+fusion, go on with ``train_fusion.py --steps weights.pt``.
 """
 
 import argparse
@@ -15,9 +17,11 @@ import numpy as np
 import torch
 from PIL import Image
 from tqdm import trange
+from training import Checkpoint, photographs
 
 from torchbm3d import BM3D
 from torchbm3d.models import Profile
+from torchbm3d.models.stored import STEP
 
 SCALES = (0.4, 0.5, 0.7, 1.0, 1.4)
 CROP, MARGIN = 72, 12
@@ -26,16 +30,15 @@ CROPS_PER_UPDATE = 3
 COLOUR_EVERY = 12
 
 
-def load(folder: Path) -> list[torch.Tensor]:
+def load(files: list[Path]) -> list[torch.Tensor]:
     """Each photograph at several scales, as (3, H, W) bytes."""
     images = []
-    for path in sorted(folder.iterdir()):
-        if path.suffix.lower() in Image.registered_extensions():
-            photo = Image.open(path).convert("RGB")
-            sizes = [[round(n * scale) for n in photo.size] for scale in SCALES]
-            images += [photo.resize(s, Image.LANCZOS) for s in sizes if min(s) >= CROP + 2 * MARGIN]
+    for path in files:
+        photo = Image.open(path).convert("RGB")
+        sizes = [[round(n * scale) for n in photo.size] for scale in SCALES]
+        images += [photo.resize(s, Image.LANCZOS) for s in sizes if min(s) >= CROP + 2 * MARGIN]
     if not images:
-        raise SystemExit(f"{folder} holds no image of at least {CROP + 2 * MARGIN} pixels a side")
+        raise SystemExit(f"no image has at least {CROP + 2 * MARGIN} pixels a side")
     return [torch.from_numpy(np.array(image)).permute(2, 0, 1) for image in images]
 
 
@@ -50,65 +53,74 @@ def sample(images: list[torch.Tensor], rng: np.random.Generator) -> tuple[torch.
     return crop.contiguous(), float(np.clip(25 * np.exp(0.7 * rng.normal()), 3, 120)) / 255
 
 
-def train(best: BM3D, index: int, images: list, updates: int, rng: np.random.Generator) -> None:
-    """Fit step ``index`` of ``best``, starting from the weights that it has."""
-    earlier = BM3D(profile=best.profile)
-    earlier.steps = best.steps[:index]
-    # Fewer references than in use: neighbouring groups teach nearly the same thing.
-    step = dataclasses.replace(best.profile.second, step=4, shifts=(0,))
-    student = BM3D(profile=Profile(best.profile.first, step), memory_budget=1 << 30)
-    shrink = student.steps[1].shrink = best.steps[index].shrink.requires_grad_()
-    # Muon reaches the same gain on the layers' matrices in far fewer updates than Adam does.
-    optimisers = [
+def optimisers_for(shrink: torch.nn.Module) -> list[torch.optim.Optimizer]:
+    """Muon reaches the same gain on the layers' matrices in far fewer updates than Adam does."""
+    return [
         torch.optim.Muon(
             [shrink.encode, shrink.relate, shrink.decode], 0.012, weight_decay=0.02, momentum=0.9
         ),
         torch.optim.Adam([shrink.atoms, shrink.bias, shrink.base], 0.006, betas=(0.9, 0.99)),
     ]
-    schedules = [
-        torch.optim.lr_scheduler.LambdaLR(optimiser, lambda k: min((k + 1) / 50, 1 - k / updates))
-        for optimiser in optimisers
-    ]
+
+
+def add_gradients(earlier: BM3D, student: BM3D, clean: torch.Tensor, sigma: float) -> float:
+    """Of the student's error on one crop. Returns its gain over the pilot, in dB."""
     inner = (..., slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
-    gain, bar = 0.0, trange(updates, desc=f"step {index + 1}", mininterval=5)
-    for _ in bar:
+    noisy = clean + sigma * torch.randn_like(clean)
+    pilot = earlier(noisy, sigma)[inner]
+    error = (student(noisy[inner], sigma, pilot=pilot) - clean[inner]).square().mean()
+    before = (pilot - clean[inner]).square().mean()
+    # A photograph's error grows about as sigma does, so this weighs all levels alike.
+    (error / (before + 0.01 * sigma)).backward()
+    return 10 * float((before / error.detach()).log10())
+
+
+def train(best: BM3D, images: list, args: argparse.Namespace, checkpoint: Checkpoint) -> None:
+    """Fit the second step, and then the third, starting from the second's weights."""
+    rng, updates = np.random.default_rng(args.seed), args.updates
+    optimisers = {index: optimisers_for(best.steps[index].shrink) for index in (1, 2)}
+    parts = [best, *optimisers[1], *optimisers[2]]
+    first, rng.bit_generator.state = checkpoint.restore(parts) or (0, rng.bit_generator.state)
+    earlier = BM3D(profile=best.profile)
+    # Few references: neighbouring groups teach nearly the same thing.
+    step = dataclasses.replace(best.profile.second, step=4, shifts=(0,))
+    student = BM3D(profile=Profile(best.profile.first, step), memory_budget=1 << 30)
+    gain, bar = 0.0, trange(first, 2 * updates, desc="training", mininterval=5)
+    for count in bar:
+        index, update = 1 + count // updates, count % updates
+        if count == updates:
+            best.steps[2].load_state_dict(best.steps[1].state_dict())
+        earlier.steps = best.requires_grad_(False).steps[:index]
+        shrink = student.steps[1].shrink = best.steps[index].shrink.requires_grad_()
         for _ in range(CROPS_PER_UPDATE):
-            clean, sigma = sample(images, rng)
-            noisy = clean + sigma * torch.randn_like(clean)
-            pilot = earlier(noisy, sigma)[inner]
-            error = (student(noisy[inner], sigma, pilot=pilot) - clean[inner]).square().mean()
-            before = (pilot - clean[inner]).square().mean()
-            # A photograph's error grows about as sigma does, so this weighs all levels alike.
-            (error / (before + 0.01 * sigma)).backward()
-            gain += (10 * float((before / error.detach()).log10()) - gain) / 500
+            gain += (add_gradients(earlier, student, *sample(images, rng)) - gain) / 500
         torch.nn.utils.clip_grad_norm_(shrink.parameters(), 0.3)
-        for optimiser, schedule in zip(optimisers, schedules, strict=True):
+        for optimiser in optimisers[index]:
+            share = min((update + 1) / 50, 1 - update / updates)
+            optimiser.param_groups[0]["lr"] = optimiser.defaults["lr"] * share
             optimiser.step()
             optimiser.zero_grad()
-            schedule.step()
-        bar.set_postfix_str(f"{gain:+.3f} dB over the pilot", refresh=False)
-    shrink.requires_grad_(False)
+        bar.set_postfix_str(f"step {index + 1}: {gain:+.3f} dB over the pilot", refresh=False)
+        if (count + 1) % max(updates // 20, 1) == 0:
+            checkpoint.save(parts, (count + 1, rng.bit_generator.state))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, help="searched for photographs, with its subfolders")
     parser.add_argument("output", type=Path)
     parser.add_argument("--updates", type=int, default=4000, help="for each of the two steps")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    if args.output.exists() or not args.output.parent.is_dir():
-        parser.error(f"{args.output} must be a new file in a folder that exists")
+    images, checkpoint = load(photographs(parser, [args.folder], args.output)), Checkpoint(args)
 
     torch.manual_seed(args.seed)
     torch.set_flush_denormal(True)
-    rng, images = np.random.default_rng(args.seed), load(args.folder)
-    blank = {"weights": None}
-    best = BM3D(profile=BM3D.profiles["best"].replace(second=blank, third=blank))
-    train(best, 1, images, args.updates, rng)
-    best.steps[2].load_state_dict(best.steps[1].state_dict())
-    train(best, 2, images, args.updates, rng)
-    torch.save({name: value.half() for name, value in best.state_dict().items()}, args.output)
+    blank = {"weights": None, "step": STEP[False]}
+    profile = BM3D.profiles["best"].replace(second=blank, third=blank)
+    best = BM3D(profile=dataclasses.replace(profile, fusion=False))
+    train(best, images, args, checkpoint)
+    checkpoint.finish(best)
 
 
 if __name__ == "__main__":

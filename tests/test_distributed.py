@@ -30,6 +30,8 @@ def check(model, z, chunks, scheduler="threads"):
         (BM3D(25), (230, 301), (101, 13)),
         (BM3D(), (60, 301), (7, 127)),
         (BM3D(25, profile="paper"), (30, 320), (30, 107)),
+        (BM3D(25, profile="best"), (30, 530), (30, 263)),
+        (BM3D(profile="best", correlation=torch.ones(3, 3), sigma=25), (530, 30), (263, 30)),
         (GaussianThresholdBM3D(25), (320, 30), (107, 30)),
         (GBM3D(25), (420, 40), (201, 40)),
         (BM4D(25), (100, 12, 12), (47, 5, 12)),

@@ -10,7 +10,7 @@ import torch
 from nbclient import NotebookClient
 from PIL import Image
 from skimage import data
-from support import ROOT
+from support import ROOT, threads
 
 from torchbm3d import BM3D
 
@@ -38,30 +38,55 @@ def test_script(name, capsys):
     assert after > before + 2
 
 
-def test_training_is_seeded_and_its_weights_load(tmp_path, monkeypatch):
-    Image.fromarray(data.astronaut()[:128, :128]).save(tmp_path / "photo.png")
-    for name in ("a.pt", "b.pt"):
-        monkeypatch.setattr(
-            sys, "argv", ["", str(tmp_path), str(tmp_path / name), "--updates", "2"]
-        )
-        runpy.run_path(f"{ROOT}/scripts/train_shrinkage.py", run_name="__main__")
-    torch.set_flush_denormal(False)
-    first, second = (torch.load(tmp_path / name) for name in ("a.pt", "b.pt"))
-    torch.testing.assert_close(first, second, atol=0, rtol=0)
-    assert first["steps.1.shrink.decode"].any()
-    BM3D(profile="best").load_state_dict(first)
-    assert (ROOT / "torchbm3d" / "models" / "best.pt").stat().st_size < 100_000
-
-
-def test_training_the_estimator_is_seeded(tmp_path, monkeypatch):
+@pytest.fixture
+def train(tmp_path, monkeypatch):
+    """Runs a training script for two updates on one photograph, and returns its weights."""
     Image.fromarray(data.astronaut()[:128, :128]).save(tmp_path / "photo.png")
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    for name in ("a.pt", "b.pt"):
-        flags = ["--examples", "10", "--updates", "2"]
-        monkeypatch.setattr(sys, "argv", ["", str(tmp_path), str(tmp_path / name), *flags])
-        runpy.run_path(f"{ROOT}/scripts/train_noise.py", run_name="__main__")
+
+    def run(script, name, *flags):
+        arguments = [str(tmp_path), str(tmp_path / name), "--updates", "2", *flags]
+        monkeypatch.setattr(sys, "argv", ["", *arguments])
+        runpy.run_path(f"{ROOT}/scripts/{script}.py", run_name="__main__")
+        return torch.load(tmp_path / name)
+
+    with threads(torch.get_num_threads()):
+        yield run
     torch.set_flush_denormal(False)
-    first, second = (torch.load(tmp_path / name) for name in ("a.pt", "b.pt"))
+
+
+@pytest.mark.parametrize(
+    ("script", "learned"),
+    [("train_shrinkage", "steps.2.shrink.decode"), ("train_fusion", "fusion.own.back.weight")],
+)
+def test_training_is_seeded_and_resumes(train, monkeypatch, script, learned):
+    from training import Checkpoint
+
+    saved, save = [], Checkpoint.save
+
+    def interrupted(*arguments):
+        saved.append(save(*arguments))
+        if len(saved) == 1:
+            raise InterruptedError
+
+    whole = train(script, "a.pt")
+    monkeypatch.setattr(Checkpoint, "save", interrupted)
+    with pytest.raises(InterruptedError):
+        train(script, "b.pt")
+    with pytest.raises(SystemExit, match="is from a run with"):
+        train(script, "b.pt", "--seed", "1")
+    torch.testing.assert_close(train(script, "b.pt"), whole, atol=0, rtol=0)
+    assert len(saved) == (4 if script == "train_shrinkage" else 2)  # no update was done twice
+    assert whole[learned].any()
+    BM3D(profile="best").load_state_dict(whole)
+
+
+def test_the_shipped_weights_are_small():
+    assert (ROOT / "torchbm3d" / "models" / "best.pt").stat().st_size <= 300_000
+
+
+def test_training_the_estimator_is_seeded(train):
+    first, second = (train("train_noise", name, "--examples", "10") for name in ("a.pt", "b.pt"))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
     assert first["correct.bias"].any()
     assert first.keys() == torch.load(ROOT / "torchbm3d" / "models" / "noise.pt").keys()

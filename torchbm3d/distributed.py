@@ -9,13 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .backends import Call
 from .backends.tiling import reach
 from .models import Denoiser, Noise, inputs
+from .models.base import plan_of
 from .models.description import RADIUS
 from .models.estimation import Facts
 from .models.functional import from_numpy
 from .models.known import Known, fitted, needs_tiles, settle, told
-from .stages import pyramid
+from .stages import fusion, pyramid
 from .stages.geometry import Shape, last_axes
 from .stages.survey import as_tiles, tile_pixels, tile_size
 
@@ -51,13 +53,13 @@ def _halves(noise: Noise) -> bool:
 
 
 def _reach(model: Denoiser, halves: bool) -> Shape:
-    steps = list(model.steps)[: None if model.wiener else 1]
+    steps, _, fused = plan_of(model, Call())
     far = [sum(each) for each in zip(*map(reach, steps), strict=True)]
     if halves:
         far = [max(n, 2 * m) + pyramid.REACH for n, m in zip(far, reach(steps[0]), strict=True)]
     sigma = model.sigma
     even = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.numel() == 1)
-    return tuple(n + RADIUS * (not even) for n in far)
+    return tuple(n + RADIUS * (not even) + fusion.REACH * (fused is not None) for n in far)
 
 
 def denoise_blocks(array: Any, model: Denoiser) -> da.Array:
@@ -125,7 +127,8 @@ def second_pass(x: da.Array, model: Denoiser, known: da.Array) -> da.Array:
     """The estimate, from what :func:`first_pass` found."""
     # A block's references must fall on those of the whole array, in every step.
     strides = zip(*(step.layout.step for step in model.steps), strict=True)
-    period = [math.lcm(*each) * (1 + _may_halve(model)) for each in strides]
+    cell = 1 if model.fusion is None else fusion.PERIOD
+    period = [math.lcm(*each, cell) * (1 + _may_halve(model)) for each in strides]
     chunks, depth = [x.chunks[0], (x.shape[1],)], {0: 0, 1: 0}
     for axis, (far, grid) in enumerate(zip(halo(model), period, strict=True), 2):
         needed = far + grid - 1

@@ -86,9 +86,9 @@ def test_compile_blind():
     assert_alike(torch.compile(model, backend="aot_eager", fullgraph=True)(z), model(z))
 
 
-def test_learned_shrinkage_is_trainable():
-    model = BM3D(0.1, profile="best").requires_grad_()
-    model(small(BM3D)).square().sum().backward()
+def test_the_learned_stages_are_trainable():
+    model = BM3D(0.1, profile="best", correlation=torch.ones(1, 2)).requires_grad_()
+    model(noisy(photo(20, 23, colour=True))).square().sum().backward()
     assert all(p.grad.isfinite().all() and p.grad.any() for p in model.parameters())
 
 

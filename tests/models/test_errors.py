@@ -98,7 +98,7 @@ def test_bad_correlation():
         ({"correlation": 0 * kernel}, "not all zero"),
         ({"correlation": kernel, "power_spectrum": kernel}, "not both"),
         ({"power_spectrum": -kernel}, "negative"),
-        ({"correlation": kernel, "profile": "best"}, "white noise"),
+        ({"correlation": kernel, "profile": "paper"}, "white noise"),
     ]:
         with pytest.raises(ValueError, match=cause):
             BM3D(0.1, **options)

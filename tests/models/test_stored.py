@@ -40,6 +40,30 @@ def test_retrained_weights_of_version_1():
     assert_alike(model(stored["input"]), stored["learned"], 0.1)
 
 
+def test_a_state_dict_decides_whether_there_is_a_fusion():
+    stored, retrained = torch.load(STORED / "outputs-1.pt"), torch.load(STORED / "retrained-1.pt")
+    z, new, model = stored["input"], *(BM3D(torch.tensor(0.1), profile="best") for _ in "ab")
+    parent, weights = nn.ModuleDict({"inner": model}), model.steps[1].shrink.base
+    parent.load_state_dict({f"inner.{name}": value for name, value in retrained.items()})
+    assert model.state_dict().keys() == retrained.keys()
+    assert model.steps[1].shrink.base is weights  # which an optimiser may hold
+    assert_alike(model(z), stored["learned"], 0.1)
+    for other in (model, torch.load(STORED / "model-learned-1.pt", weights_only=False)):
+        other.load_state_dict(new.state_dict())
+        assert other.profile == new.profile
+        assert torch.equal(other(z), new(z))
+    model.load_state_dict({"sigma": torch.tensor(0.1)}, strict=False)
+    assert torch.equal(model(z), new(z))
+
+
+def test_learned_steps_of_version_1_keep_their_weights_and_result():
+    profile, _ = pickle.loads((STORED / "profiles-1.pickle").read_bytes())["BM3D", "best"]
+    stored = torch.load(STORED / "state-1.pt")
+    threshold = float(stored["state"]["steps.0.shrink.threshold"])
+    model = BM3D(stored["state"]["sigma"], profile=profile.replace(first={"threshold": threshold}))
+    assert_alike(model(stored["input"]), stored["output"], 0.1)
+
+
 def test_a_matcher_of_version_1_recovers_the_name_of_its_prefilter():
     matcher, guide, expected = torch.load(STORED / "matcher-1.pt", weights_only=False)
     assert (matcher.prefilter_transform, matcher.even_window) == ("bior1.5", True)

@@ -1,7 +1,8 @@
 """How a step is run: in tiles, by the fastest backend that fits the call."""
 
 from .choice import Backend
+from .fusing import fuse
 from .interface import Call
 from .running import convert, run
 
-__all__ = ["Backend", "Call", "convert", "run"]
+__all__ = ["Backend", "Call", "convert", "fuse", "run"]

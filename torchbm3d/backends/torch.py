@@ -1,18 +1,23 @@
 """The torch path: the stages themselves, on tiles that fit a memory budget."""
 
 import math
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..stages import FFTMatcher
 from ..stages.framing import Inputs, Sums
 from ..stages.geometry import Matches, Shape
+from ..stages.precision import held_tensors
 from ..stages.private_torch import is_transformed
 from ..stages.stack import StackStep
 from ..stages.step import Step
 from ..stages.tracing import needs_gradient
 from .interface import Division, Tile, at_most
+
+T = TypeVar("T")
 
 
 def part(inputs: Inputs, tile: Tile) -> Inputs:
@@ -41,7 +46,7 @@ class StageMatcher:
 
 class StageFilter:
     def __init__(self, step: Step, inputs: Inputs, budget: int) -> None:
-        self.step, self.inputs, layout, noisy = step, inputs, step.layout, inputs.noisy
+        self.inputs, layout, noisy = inputs, step.layout, inputs.noisy
         # An estimate of the values alive at once for each reference of a tile.
         pixels, members = math.prod(layout.patch_size), layout.group_size
         floats = noisy.shape[1] * pixels * (8 * members + 4 * math.prod(layout.step))
@@ -51,18 +56,22 @@ class StageFilter:
             floats = noisy.shape[1] * 10 * step.spins * pixels * members
         self.most = max(budget // (floats * noisy.element_size()), (4 * step.context) ** 2)
         groups = len(noisy) * math.prod(layout.full_grid(tuple(noisy.shape[2:])).shape)
-        # Backward keeps only the matches, and filters each tile again. torch.func cannot do that.
-        self.recompute = groups > self.most and not is_transformed()
-        self.recompute = self.recompute and needs_gradient([*inputs, *step.held_tensors()])
+        self.filter: Callable[..., Sums] = step.filter
+        if groups > self.most:
+            self.filter = recomputed(step.filter, [*inputs, *held_tensors(step)])
 
     def divide(self, count: Shape) -> Division:
         return at_most(self.most, count)
 
     def __call__(self, tile: Tile, matches: Matches) -> Sums:
-        arguments = part(self.inputs, tile), matches, tile.grid.shape
-        if not self.recompute:
-            return self.step.filter(*arguments)
-        sums: Sums = checkpoint(
-            self.step.filter, *arguments, use_reentrant=False, preserve_rng_state=False
-        )
-        return sums
+        return self.filter(part(self.inputs, tile), matches, tile.grid.shape)
+
+
+def recomputed(work: Callable[..., T], tensors: Iterable[Tensor | None]) -> Callable[..., T]:
+    """``work`` for one tile of many. If these need gradients, backward runs it again.
+
+    That spares the memory of all tiles' graphs. torch.func cannot do it.
+    """
+    if is_transformed() or not needs_gradient(tensors):
+        return work
+    return lambda *given: checkpoint(work, *given, use_reentrant=False, preserve_rng_state=False)

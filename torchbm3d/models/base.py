@@ -14,8 +14,9 @@ from tqdm import tqdm
 from ..backends import Backend, Call
 from ..stages import legacy
 from ..stages.precision import Constant
+from ..stages.private_torch import before_loading
 from ..stages.threshold import set_number
-from . import estimation, filtering, inputs
+from . import estimation, filtering, inputs, stored
 from .color import Color
 from .description import Noise
 from .filtering import Plan
@@ -26,6 +27,7 @@ from .profiles import Profile
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
+@before_loading(stored.follow)
 class Denoiser(nn.Module):
     """The interface of BM3D, GBM3D, BM4D and GaussianThresholdBM3D.
 
@@ -52,6 +54,7 @@ class Denoiser(nn.Module):
     Attributes:
         steps: The steps in order. Each has a ``matcher``, ``extractor``, ``transform``,
             ``shrink`` and ``aggregator`` that can be replaced or hooked.
+        fusion: In "best", the stage that joins the steps' results. Else None.
     """
 
     ndim: ClassVar[int] = 2
@@ -111,6 +114,7 @@ class Denoiser(nn.Module):
     def _build(self, lags: np.ndarray | None = None) -> None:
         steps = (self.profile.first, self.profile.second, self.profile.third)
         self.steps: Any = nn.ModuleList(step.build(self.ndim, lags) for step in steps if step)
+        self.fusion: nn.Module | None = self.profile.build_fusion(self.ndim)
         self.correlated = lags is not None
 
     def extra_repr(self) -> str:
@@ -164,15 +168,14 @@ class Denoiser(nn.Module):
 
     def _filter(self, x: Tensor, pilot: Tensor | None, known: Known) -> Tensor:
         assert known.settled is not None
-        steps = list(self.steps)[: None if self.wiener else 1]
-        call = Call(self.backend, None, self.memory_budget, known.origin)
+        plan = plan_of(self, Call(self.backend, None, self.memory_budget, known.origin))
         if not self.progress or known.origin:
-            return filtering.denoise(Plan(steps, call), x, pilot, known.settled)
+            return filtering.denoise(plan, x, pilot, known.settled)
         rounds = len(x) if known.settled.channels.subspace else 1
-        total = (len(steps) - (pilot is not None)) * rounds
+        total = (len(plan.steps) - (pilot is not None)) * rounds
         with tqdm(total=total, desc=type(self).__name__, bar_format=_BAR) as bar:
-            call = call._replace(advance=lambda share: bar.update(min(share, total - bar.n)))
-            return filtering.denoise(Plan(steps, call), x, pilot, known.settled)
+            call = plan.call._replace(advance=lambda share: bar.update(min(share, total - bar.n)))
+            return filtering.denoise(plan._replace(call=call), x, pilot, known.settled)
 
     def _check_pilot(self, pilot: Tensor, x: Tensor) -> None:
         inputs.check_tensor(pilot, "pilot")
@@ -185,6 +188,12 @@ class Denoiser(nn.Module):
                 f"expected a pilot like x, {tuple(x.shape)} {x.dtype} on {x.device}, "
                 f"got {tuple(pilot.shape)} {pilot.dtype} on {pilot.device}"
             )
+
+
+def plan_of(model: Denoiser, call: Call) -> Plan:
+    """The parts of a model that a call runs."""
+    steps = list(model.steps)[: None if model.wiener else 1]
+    return Plan(steps, call, model.fusion if len(steps) == 3 else None)
 
 
 def shared_options(arguments: Mapping[str, Any]) -> dict[str, Any]:

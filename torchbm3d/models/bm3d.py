@@ -21,8 +21,9 @@ FAST = Profile(
 ).replace(first={"step": 5})
 BEST = Profile(
     _FIRST,
-    LearnedStep(weights="second", search_radius=23, shifts=(1,)),
-    LearnedStep(weights="third", search_radius=23, shifts=(2,)),
+    LearnedStep(weights="second", step=4, search_radius=23, shifts=(1,)),
+    LearnedStep(weights="third", step=4, search_radius=23, shifts=(2,)),
+    fusion=True,
 )
 PAPER = Profile(
     HardStep(
@@ -47,7 +48,7 @@ PAPER = Profile(
 class BM3D(CorrelatedDenoiser):
     """Block matching and 3-D filtering of (H, W), (C, H, W) or (B, C, H, W).
 
-    The profiles are "default", "fast", "best" (learned shrinkage) and "paper" (Lebrun's).
+    The profiles are "default", "fast", "best" (learned stages) and "paper" (Lebrun's).
 
     Args:
         sigma: The noise's standard deviation per pixel.
@@ -67,10 +68,11 @@ class BM3D(CorrelatedDenoiser):
     profiles = MappingProxyType({"default": DEFAULT, "fast": FAST, "best": BEST, "paper": PAPER})
 
     def _correlate(self, lags: list[np.ndarray], profile: str | Profile) -> None:
-        if len(lags) > 1:
+        learned = LearnedStep in (type(self.profile.second), type(self.profile.third))
+        if len(lags) > 1 or learned:
             return super()._correlate(lags, profile)
-        if profile in ("best", "paper"):
-            raise ValueError(f"profile {profile!r} is for white noise; use 'default' or 'fast'")
+        if profile == "paper":
+            raise ValueError("profile 'paper' is for white noise; use 'default', 'fast' or 'best'")
         if isinstance(profile, str):
             # With exact variances, the corrections tuned for white noise no longer help.
             self.profile = self.profile.replace(

@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import backends
 from ..stages import components, pyramid
@@ -25,6 +25,7 @@ class Plan(NamedTuple):
 
     steps: list[Step]
     call: backends.Call
+    fusion: nn.Module | None = None  # of the steps' estimates
 
 
 def denoise(plan: Plan, x: Tensor, pilot: Tensor | None, settled: Settled) -> Tensor:
@@ -59,7 +60,7 @@ def _in_subspace(plan: Plan, x: Tensor, pilot: Tensor | None, settled: Settled, 
 def _normalised(
     plan: Plan, x: Tensor, pilot: Tensor | None, settled: Settled, local: Tensor | None
 ) -> Tensor:
-    (span, white, noise, channels), (steps, call) = settled, plan
+    (span, white, noise, channels), (steps, call, _) = settled, plan
     # An offset only costs precision, but a filter that shrinks the DC has to see it.
     offset = torch.zeros_like(span.low)
     if all(step.follows_offset for step in steps):
@@ -80,8 +81,8 @@ def _normalised(
     def converted(x: Tensor) -> Tensor:
         return channels.split(backends.convert(x, Conversion(offset, scale, there), call.backend))
 
-    y = _at_two_scales(
-        Plan(steps, call._replace(matched_channels=channels.matched)),
+    y = _estimate(
+        plan._replace(call=call._replace(matched_channels=channels.matched)),
         converted(x),
         None if pilot is None else converted(pilot),
         _for_steps(noise, local, channels, floor),
@@ -107,13 +108,26 @@ def _for_steps(noise: Noise, local: Tensor | None, channels: Channels, floor: Te
     )
 
 
-def _at_two_scales(plan: Plan, noisy: Tensor, pilot: Tensor | None, noise: StepNoise) -> Tensor:
+def _estimate(plan: Plan, noisy: Tensor, pilot: Tensor | None, noise: StepNoise) -> Tensor:
+    found = estimates(plan, noisy, pilot, noise)
+    if plan.fusion is None:
+        return found[-1]
+    return backends.fuse(plan.fusion, noisy, found, noise, plan.call)
+
+
+def estimates(plan: Plan, noisy: Tensor, pilot: Tensor | None, noise: StepNoise) -> list[Tensor]:
+    """The last step's result, and for a fusion those before it. A pilot is the first step's."""
+    found = [] if pilot is None else [pilot]
+    for step in plan.steps[len(found) :]:
+        found.append(backends.run(step, noisy, noise, found[-1] if found else None, plan.call))
+    if plan.fusion is None:
+        found = found[-1:]
+    return [*found[:-1], _without_blotches(plan, noisy, found[-1], noise)]
+
+
+def _without_blotches(plan: Plan, noisy: Tensor, y: Tensor, noise: StepNoise) -> Tensor:
     """A patch keeps its mean, and with it any blotch. Those go in a first step at half size."""
-    y, (steps, call) = pilot, plan
-    for step in steps[pilot is not None :]:
-        y = backends.run(step, noisy, noise, y, call)
-    assert y is not None
-    shape = tuple(noisy.shape[2:])
+    (steps, call, _), shape = plan, tuple(noisy.shape[2:])
     if noise.lags is None or not pyramid.axes(shape):
         return y
     share = pyramid.coarse_share(noise.lags)

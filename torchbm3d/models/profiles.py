@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import stages
 from ..stages.aggregation import Taper, Weighting
@@ -25,6 +25,12 @@ from ..stages.threshold import Shrinkage
 
 _USUAL: dict[str, type] = {"matcher": stages.FFTMatcher, "extractor": stages.PatchExtractor}
 _USUAL |= {"transform": stages.GroupTransform, "aggregator": stages.Aggregator}
+
+
+def _load_shipped(stage: nn.Module, prefix: str) -> None:
+    with resources.files(__package__).joinpath("best.pt").open("rb") as file:
+        state = torch.load(file, weights_only=True)
+    stage.load_state_dict({name: state[prefix + name] for name in stage.state_dict()})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,15 +124,12 @@ class LearnedStep(_Blocks):
     def build(self, ndim: int, lags: np.ndarray | None = None) -> Step:
         """The stages for ``ndim`` spatial axes."""
         if lags is not None:
-            raise ValueError("learned shrinkage is trained on white noise; use another profile")
+            raise ValueError("learned shrinkage takes no exact variances; build it without lags")
         shrink = self._make(stages.LearnedShrink, ndim)
         if self.weights is not None:
             if (shrink.patch_size, self.group_size) != ((8, 8), 16):
                 raise ValueError("the shipped weights are for 8×8 patches in groups of 16")
-            with resources.files(__package__).joinpath("best.pt").open("rb") as file:
-                state = torch.load(file, weights_only=True)
-            prefix = f"steps.{('second', 'third').index(self.weights) + 1}.shrink."
-            shrink.load_state_dict({name: state[prefix + name] for name in shrink.state_dict()})
+            _load_shipped(shrink, f"steps.{('second', 'third').index(self.weights) + 1}.shrink.")
         return self._compose(ndim, None, shrink=shrink)
 
 
@@ -164,6 +167,9 @@ class VolumeStep(_Blocks):
 class Profile:
     """The steps of a model, in order. Each later step takes the one before as its pilot.
 
+    With ``fusion``, the shipped :class:`~torchbm3d.stages.LearnedFusion` joins the results of
+    three steps. It was trained on those of "best".
+
     Example:
         >>> profile = Profile(HardStep(patch_transform="bior1.5"), WienerStep(group_size=32))
         >>> profile.replace(first={"threshold": 3.0}).first.threshold
@@ -173,9 +179,10 @@ class Profile:
     first: HardStep | VolumeStep
     second: WienerStep | LearnedStep
     third: WienerStep | LearnedStep | None = None
+    fusion: bool = False
 
     def __post_init__(self) -> None:
-        later = WienerStep | LearnedStep
+        later, steps = WienerStep | LearnedStep, (self.first, self.second, self.third)
         if not (
             isinstance(self.first, HardStep | VolumeStep)
             and isinstance(self.second, later)
@@ -183,13 +190,22 @@ class Profile:
         ):
             raise TypeError(
                 "a Profile takes a HardStep or VolumeStep, then one or two of WienerStep and "
-                f"LearnedStep, got {[type(step).__name__ for step in vars(self).values()]}"
+                f"LearnedStep, got {[type(step).__name__ for step in steps]}"
             )
+
+    def build_fusion(self, ndim: int) -> nn.Module | None:
+        """The stage that follows the steps, if there is one."""
+        if not self.fusion or self.third is None:
+            return None
+        if ndim != 2:
+            raise ValueError("the fusion is for two spatial axes")
+        _load_shipped(fusion := stages.LearnedFusion(), "fusion.")
+        return fusion
 
     def replace(self, **changes: Mapping[str, Any]) -> "Profile":
         """A copy with some fields of ``first``, ``second`` or ``third`` changed."""
         for name in changes:
-            if vars(self).get(name) is None:
+            if not isinstance(vars(self).get(name), _Blocks):
                 raise TypeError(f"this profile has no step {name!r}")
         steps = {k: dataclasses.replace(getattr(self, k), **v) for k, v in changes.items()}
         return dataclasses.replace(self, **steps)

@@ -3,6 +3,7 @@
 from . import legacy  # noqa: F401
 from .aggregation import Aggregator
 from .extraction import PatchExtractor
+from .fusion import LearnedFusion
 from .geometry import Matches
 from .learned import LearnedShrink
 from .matching import AngularMatcher, FFTMatcher
@@ -17,6 +18,7 @@ __all__ = [
     "GaussianThreshold",
     "GroupTransform",
     "HardThreshold",
+    "LearnedFusion",
     "LearnedShrink",
     "Matches",
     "PatchExtractor",

@@ -1,12 +1,15 @@
 """Constants and matrix products that keep their precision whatever the caller has set."""
 
 import functools
+import itertools
+import operator
 import weakref
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .private_torch import constant_when_compiled, is_fake, outside_modes
@@ -90,12 +93,6 @@ class Stage(nn.Module):
     settings: tuple[str, ...] = ()
     weight_names: tuple[str, ...] = ()  # what it learns, beyond its settings
 
-    def held_tensors(self) -> list[Tensor]:
-        """All that it and its parts hold, also in a DataParallel replica, which lists none."""
-        stages = [part for part in self.modules() if isinstance(part, Stage)]
-        named = [getattr(s, name) for s in stages for name in (*s.settings, *s.weight_names)]
-        return [*self.parameters(), *self.buffers(), *[x for x in named if isinstance(x, Tensor)]]
-
     def extra_repr(self) -> str:
         values = ((name, getattr(self, name)) for name in self.settings)
         return ", ".join(
@@ -110,10 +107,18 @@ class Stage(nn.Module):
         return str(super().__repr__())
 
 
+def held_tensors(module: nn.Module) -> list[Tensor]:
+    """All that a module and its parts hold, also in a DataParallel replica, which lists none."""
+    stages = [part for part in module.modules() if isinstance(part, Stage)]
+    named = [getattr(s, name) for s in stages for name in (*s.settings, *s.weight_names)]
+    return [*module.parameters(), *module.buffers(), *[x for x in named if isinstance(x, Tensor)]]
+
+
 @constant_when_compiled
-def _products_are_rounded(device: str) -> bool:
-    backend = torch.backends.cuda if device == "cuda" else torch.backends.mkldnn
-    return backend.matmul.fp32_precision in ("tf32", "bf16")
+def _products_are_rounded(device: str, kind: str) -> bool:
+    cuda = torch.backends.cudnn if kind == "conv" else torch.backends.cuda
+    backend = cuda if device == "cuda" else torch.backends.mkldnn
+    return getattr(backend, kind).fp32_precision in ("tf32", "bf16")
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
@@ -124,10 +129,48 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     """
     if a.is_complex() != b.is_complex():
         a, b = a + 0j, b + 0j
-    if a.dtype not in (torch.float32, torch.complex64) or not _products_are_rounded(a.device.type):
-        return a @ b
+    return _precise(operator.matmul, a, b, "matmul")
+
+
+def convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None, up: bool = False) -> Tensor:
+    """A layer's convolution of (N, C, H, W), as precise as :func:`matmul`.
+
+    An odd kernel keeps the size. An even one divides it by its side, or with ``up`` multiplies it.
+    """
+    side = int(weight.shape[-1])
+    stride, padding = (1, side // 2) if side % 2 else (side, 0)
+
+    def product(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        layer = F.conv_transpose2d if up else F.conv2d
+        return layer(x, weight, bias, stride=stride, padding=padding)
+
+    # Torch has two ways on a CPU, and the bits of only one are the same on any number of threads.
+    # That one is for float32 and kernels of several taps, and skips a small image that comes alone.
+    if side == 1 or (x.is_cpu and x.dtype == torch.float64 and not up):
+        y = _tap_by_tap(F.pad(x, (padding,) * 4) if padding else x, weight, stride)
+        return (y if bias is None else y.add_(bias)).movedim(-1, 1)
+    if x.is_cpu and x.shape[0] == 1 and x.numel() <= 1 << 15:
+        return _precise(product, torch.cat([x, x]), weight, "conv", bias)[:1]
+    return _precise(product, x, weight, "conv", bias)
+
+
+def _tap_by_tap(x: Tensor, weight: Tensor, stride: int) -> Tensor:
+    """A convolution without padding, as (N, H, W, C), by sums too short to be split up."""
+    side = int(weight.shape[-1])
+    windows, total = x.unfold(2, side, stride).unfold(3, side, stride).movedim(1, 3), None
+    for i, j in itertools.product(range(side), repeat=2):
+        term = matmul(windows[..., i, j].contiguous(), weight[..., i, j].contiguous().T)
+        total = term if total is None else total.add_(term)
+    assert total is not None
+    return total
+
+
+def _precise(product: Callable[..., Tensor], a: Tensor, b: Tensor, kind: str, *rest: Any) -> Tensor:
+    single = a.dtype in (torch.float32, torch.complex64)
+    if not single or not _products_are_rounded(a.device.type, kind):
+        return product(a, b, *rest)
     head_a, head_b = _head(a), _head(b)
-    return head_a @ head_b + ((a - head_a) @ b + head_a @ (b - head_b))
+    return product(head_a, head_b, *rest) + (product(a - head_a, b) + product(head_a, b - head_b))
 
 
 def _head(x: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch.nn.modules import module as modules
 from torch.utils._python_dispatch import _disable_current_modes
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 
 def constant_when_compiled(function: F) -> F:
@@ -64,6 +65,23 @@ def has_forward_hooks(module: nn.Module) -> bool:
 
 def has_backward_hooks(module: nn.Module) -> bool:
     return len(module._backward_hooks) + len(module._backward_pre_hooks) > 0
+
+
+def before_loading(prepare: Callable[[Any, list[str]], None]) -> Callable[[T], T]:
+    """For a module's class: ``load_state_dict`` first calls ``prepare(module, its keys)``.
+
+    Torch's public hook belongs to an instance, so a module that was pickled earlier would lack it.
+    """
+
+    def load(module: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        prepare(module, [key.removeprefix(prefix) for key in state if key.startswith(prefix)])
+        nn.Module._load_from_state_dict(module, state, prefix, *rest)
+
+    def install(kind: T) -> T:
+        kind._load_from_state_dict = load  # type: ignore[attr-defined]
+        return kind
+
+    return install
 
 
 def between_hooks(module: nn.Module, forward: Callable[..., Tensor], *args: Any) -> Tensor:

@@ -1,0 +1,85 @@
+"""The fusion alone: what holds for any weights."""
+
+import pytest
+import torch
+from support import threads
+
+from torchbm3d.backends import Call, fuse
+from torchbm3d.stages import LearnedFusion
+from torchbm3d.stages.framing import StepNoise
+from torchbm3d.stages.fusion import PERIOD, REACH
+
+
+@pytest.fixture
+def fusion():
+    torch.manual_seed(0)
+    stage = LearnedFusion()
+    for parameter in stage.parameters():
+        parameter += 0.03 * torch.randn_like(parameter)
+    return stage
+
+
+def call(fusion, images, *noise, **options):
+    """``images`` are the noisy one and three estimates."""
+    return fusion(images[0], images[1:], images.new_ones(images.shape[1:3]), *noise, **options)
+
+
+def test_a_new_stage_returns_the_last_estimate():
+    images = torch.randn(4, 2, 3, 9, 7)
+    assert torch.equal(call(LearnedFusion(), images, guided=True), images[-1])
+
+
+def test_the_result_turns_with_the_picture_and_follows_its_sign(fusion):
+    images, lags = torch.randn(4, 1, 3, 24, 16).double(), 0.2 * torch.rand(1, 3, 3, 3).double()
+    lags[..., 0, 0] = 1
+    y = call(fusion, images, lags, guided=True)
+    assert (y - images[-1]).std() > 0.05
+    assert (y - call(fusion, images, guided=True)).std() > 1e-3
+    turned = call(fusion, -images.rot90(1, (3, 4)), lags.mT, guided=True)
+    torch.testing.assert_close(turned, -y.rot90(1, (2, 3)))
+
+
+def test_only_a_luminance_reaches_other_channels(fusion):
+    images = torch.randn(4, 1, 4, 8, 8)
+    alone = call(fusion, images.transpose(1, 2)).transpose(0, 1)
+    torch.testing.assert_close(call(fusion, images), alone)
+    change = (call(fusion, images, guided=True) - alone).abs().amax((0, 2, 3))
+    assert change[0] < 1e-5 < 0.01 < change[1:].min()
+
+
+def test_no_contrast_makes_the_change_large(fusion):
+    images = 1e8 * torch.randn(4, 1, 1, 16, 16).double()
+    assert (call(fusion, images) - images[-1]).abs().max() < 100
+
+
+def test_the_reach_is_as_stated(fusion):
+    images = torch.randn(4, 1, 1, 4, 96, requires_grad=True)
+    y, reaches = call(fusion, images), []
+    for at in range(48, 48 + PERIOD):
+        (gradient,) = torch.autograd.grad(y[0, 0, 0, at], images, retain_graph=True)
+        reaches.append((gradient.flatten(0, -2).any(0).nonzero() - at).abs().max())
+    assert REACH - PERIOD < max(reaches) <= REACH
+
+
+def test_tiles_equal_the_whole_and_so_do_their_gradients(fusion):
+    images = torch.randn(4, 2, 2, 21, 251).double().requires_grad_()
+    sigma, local = torch.rand(2, 2).double() + 0.5, torch.rand(2, 2, 21, 251).double() + 0.5
+    noise, calls = StepNoise(sigma, sigma[:, 0], None, local), []
+    whole = fusion(images[0], images[1:], sigma, None, local, True)
+    fusion.register_forward_hook(lambda *_: calls.append(None))
+    tiled = fuse(fusion, images[0], images[1:], noise, Call("torch", 1, 1))
+    assert len(calls) > len(sigma)
+    torch.testing.assert_close(tiled, whole)
+    gradients = (torch.autograd.grad(y.square().sum(), images) for y in (tiled, whole))
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 5, 9), (2, 3, 30, 50), (1, 1, 100, 132)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_bits_do_not_depend_on_the_threads(fusion, shape, dtype):
+    images, results = torch.randn(4, *shape, dtype=dtype), []
+    for count in (1, 2, 3):
+        with threads(count):
+            results.append(call(fusion, images, guided=True))
+    assert all(torch.equal(y, results[0]) for y in results)
+    torch.testing.assert_close(results[0].float(), call(fusion, images.float(), guided=True))

@@ -1,0 +1,195 @@
+"""Learned fusion: a last aggregation, across the steps, with weights that follow the picture."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .filling import box_mean
+from .geometry import mirror, spread
+from .precision import Stage, convolve, held_tensors, matmul
+from .spectrum import coefficient_variances
+from .tracing import needs_gradient
+
+# Every filter is used in four quarter turns, so this many filters make four times the channels.
+TURNS, FINE, COARSE = 4, 12, 16
+PLANES, ATOM = 5, 6
+# No plane exceeds this many sigma, or twice as many, so neither can an edge upset the weights.
+KNEE = 4.0
+# The result at a pixel depends on pixels at most REACH away, and on its place modulo PERIOD.
+REACH, PERIOD = 36, 4
+
+
+class Filters(Stage):
+    """Filters (outputs, inputs, turns of an input, side, side), each to be used in every turn.
+
+    A turned picture then gives turned features, so what is learned of one edge holds for four.
+    """
+
+    weight_names: tuple[str, ...] = ("weight",)
+
+    def __init__(self, shape: tuple[int, ...], rng: np.random.Generator, gain: float = 1) -> None:
+        super().__init__()
+        values = rng.normal(0, gain * math.prod(shape[1:]) ** -0.5, shape)
+        self.weight = nn.Parameter(torch.tensor(values, dtype=torch.float32))
+
+    def turned(self, like: Tensor) -> Tensor:
+        """(TURNS * outputs, channels, side, side), as a convolution takes them."""
+        weight = self.weight.to(like.device, like.dtype)
+        each = [weight.roll(turn, 2).rot90(turn, (3, 4)) for turn in range(TURNS)]
+        return torch.stack(each, 1).flatten(2, 3).flatten(0, 1)
+
+    def analyse(self, phases: Tensor) -> Tensor:
+        """The coefficients at every second pixel, of planes that ``pixel_unshuffle`` has split."""
+        return convolve(phases, F.pixel_unshuffle(self.turned(phases), 2))
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        """The transpose of :meth:`analyse`."""
+        weight = F.pixel_unshuffle(self.turned(coefficients), 2)
+        return convolve(coefficients, weight.transpose(0, 1).flip(2, 3))
+
+
+class Layer(Filters):
+    """A convolution between turned features. A side of 2 halves the size, or doubles it."""
+
+    weight_names = ("weight", "bias")
+
+    def __init__(
+        self, inputs: int, outputs: int, side: int, rng: np.random.Generator, gain: float = 1
+    ) -> None:
+        super().__init__((outputs, inputs, TURNS, side, side), rng, gain)
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, x: Tensor, up: bool = False) -> Tensor:
+        weight, bias = self.turned(x), self.bias.to(x.device, x.dtype)
+        bias = bias[:, None].expand(-1, TURNS).flatten()
+        return convolve(x, weight.transpose(0, 1) if up else weight, bias, up)
+
+
+class Block(nn.Module):
+    """Two layers, added to their input."""
+
+    def __init__(self, width: int, rng: np.random.Generator) -> None:
+        super().__init__()
+        self.inner, self.outer = Layer(width, width, 3, rng), Layer(width, width, 3, rng, 0.3)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y: Tensor = self.outer(self.inner(x).relu_()).add_(x)
+        return y
+
+
+class Transform(nn.Module):
+    """A learned transform of some planes, and the way of its coefficients to and from features."""
+
+    def __init__(self, planes: int, rng: np.random.Generator) -> None:
+        super().__init__()
+        self.there = Filters((FINE, planes, 1, ATOM, ATOM), rng)
+        self.back = Filters((FINE, 1, 1, ATOM, ATOM), rng, 0)
+        self.read, self.gain = Layer(FINE, FINE, 1, rng), Layer(FINE, FINE, 1, rng, 0.5)
+
+
+class LearnedFusion(Stage):
+    """Weighs the noisy image and the estimates of three steps anew, at each pixel and frequency.
+
+    It works on five planes, in units of sigma: how the noisy image and the first two estimates
+    differ from the last, and two bands of the last one's detail. It adds to the last estimate a
+    weighted sum of the planes, and of their coefficients in a learned 6×6 transform.
+
+    A small network gives the weights. It reads the coefficients' magnitudes and the noise's
+    spectrum, at a half and a quarter of the size, so it sees much further than a patch does. It
+    gives weights alone, and never a pixel's value: what is flat stays flat, and the result follows
+    any scale, offset and change of sign of the data.
+
+    A new stage returns the last estimate. Its parameters are frozen until ``requires_grad_()``.
+    """
+
+    weight_names = ("spectrum",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        rng = np.random.default_rng(0)  # building a model leaves the user's seed alone
+        self.own, self.joint = Transform(PLANES, rng), Transform(2 * PLANES, rng)
+        self.spectrum = nn.Parameter(torch.zeros(FINE, 64))
+        self.before, self.down = Block(FINE, rng), Layer(FINE, COARSE, 2, rng)
+        self.coarse = nn.Sequential(Block(COARSE, rng), Block(COARSE, rng))
+        self.up, self.after = Layer(COARSE, FINE, 2, rng), Block(FINE, rng)
+        self.pixels = Filters((FINE, PLANES, 1, 2, 2), rng, 0)
+        self.requires_grad_(False)
+
+    def forward(
+        self,
+        noisy: Tensor,
+        estimates: Sequence[Tensor],
+        sigma: Tensor,
+        lags: Tensor | None = None,
+        local: Tensor | None = None,
+        guided: bool = False,
+    ) -> Tensor:
+        """The fused estimate of (B, C, H, W). The noise is as :class:`StepNoise` has it.
+
+        If ``guided``, the first channel is a luminance, and the others are weighed along with it.
+        """
+        unit = spread(sigma, noisy) if local is None else spread(sigma, noisy) * local.sqrt()
+        colour, (channels, height, width) = self._colour(lags, noisy), noisy.shape[1:]
+        # On grey images these are idle, and autograd.grad and DDP refuse an unused parameter.
+        if needs_gradient(idle := held_tensors(self.joint)):
+            colour = colour + 0 * torch.stack([x.sum() for x in idle]).sum().to(colour)
+        guide, changes = None, []
+        # The first channel, then two at a time: many bands need no more memory than colour does.
+        for part in [slice(0, 1), *[slice(i, i + 2) for i in range(1, channels, 2)]]:
+            phases = _phases(*[x[:, part] for x in (noisy, *estimates, unit)])
+            changes.append(self._change(phases, colour[:, part], guide)[..., :height, :width])
+            guide = phases if guided and guide is None else guide
+        return estimates[-1] + torch.cat(changes, 1) * unit
+
+    def _colour(self, lags: Tensor | None, like: Tensor) -> Tensor:
+        """(B, C, TURNS * FINE) what the noise's spectrum adds to the features: nothing if white."""
+        table = like.new_zeros(*like.shape[:2], 64)
+        if lags is not None:
+            table = ((coefficient_variances(lags, "dct", (8, 8)) + 0.05) / 1.05).log() / 2
+        across = table.unflatten(-1, (8, 8)).mT.flatten(-2)
+        weight = self.spectrum.to(like.device, like.dtype)
+        return matmul(weight, torch.stack([table, across, table, across], -1)).flatten(-2)
+
+    def _change(self, phases: Tensor, colour: Tensor, guide: Tensor | None) -> Tensor:
+        """(B, C, H, W) what to add, in sigma, from (B, C, 4 * PLANES, H / 2, W / 2)."""
+        own = _channels_last(phases)
+        transforms = [(self.own, self.own.there.analyse(own))]
+        if guide is not None:
+            both = _channels_last(torch.cat([phases, guide.expand_as(phases)], 2))
+            transforms.append((self.joint, self.joint.there.analyse(both)))
+
+        x = colour.flatten(0, 1)[..., None, None]
+        for transform, coefficients in transforms:
+            x = transform.read(coefficients.abs().sub_(0.5)).add_(x)
+        x = self.before(x)
+        x = self.after(self.up(self.coarse(self.down(x)), up=True).add_(x))
+
+        change = (self.pixels.synthesise(x) * own).unflatten(1, (PLANES, 4)).sum(1)
+        for transform, coefficients in transforms:
+            change = change + transform.back.synthesise(transform.gain(x).mul_(coefficients))
+        # The factor lets all parameters learn at one rate.
+        return F.pixel_shuffle(change * 0.03, 2)[:, 0].unflatten(0, (phases.shape[0], -1))
+
+
+def _phases(noisy: Tensor, first: Tensor, second: Tensor, last: Tensor, unit: Tensor) -> Tensor:
+    """The planes, scaled to a usual size of about 1, each as its four sets of alternate pixels."""
+    soft = box_mean(last, 1)
+    parts = [
+        (5, first - last),
+        (10, second - last),
+        (3, last - soft),
+        (3, soft - box_mean(soft, 2)),
+    ]
+    planes = [((noisy - last) / unit).clamp(-2 * KNEE, 2 * KNEE)]
+    planes += [KNEE * part / (KNEE / gain * unit + part.abs()) for gain, part in parts]
+    size = tuple([-(-n // PERIOD) * PERIOD for n in noisy.shape[2:]])
+    return F.pixel_unshuffle(mirror(torch.stack(planes, 2), (0, 0), size), 2)
+
+
+def _channels_last(x: Tensor) -> Tensor:
+    """All channels of all samples as one batch, laid out as convolutions are fastest."""
+    return x.flatten(0, 1).movedim(1, -1).contiguous().movedim(-1, 1)
