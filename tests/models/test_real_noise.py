@@ -47,6 +47,15 @@ def test_blind_is_near_the_known_kernel(kernel):
     assert gain(BM3D()(z), BM3D(0.1, correlation=kernel)(z), x) > -0.5
 
 
+def test_best_takes_a_kernel_and_warns_of_a_diagonal_one():
+    x, kernel = photo(96, 96), torch.ones(1, 9) / 3
+    z = x + Blur(kernel)(noisy(0 * x))
+    ours, usual = (BM3D(0.1, profile=name, correlation=kernel)(z) for name in ("best", "default"))
+    assert gain(ours, usual, x) > 0.1
+    with pytest.warns(UserWarning, match="diagonal"):
+        BM3D(0.1, profile="best", correlation=torch.eye(9))
+
+
 def test_photon_noise_is_followed():
     x = photo(192, 192) ** 2
     z = torch.poisson(40 * x) / 40

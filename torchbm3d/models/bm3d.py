@@ -1,5 +1,6 @@
 """BM3D (Dabov, Foi, Katkovnik and Egiazarian, 2007), as Lebrun (2012) describes it."""
 
+import warnings
 from types import MappingProxyType
 
 import numpy as np
@@ -69,6 +70,12 @@ class BM3D(CorrelatedDenoiser):
 
     def _correlate(self, lags: list[np.ndarray], profile: str | Profile) -> None:
         learned = LearnedStep in (type(self.profile.second), type(self.profile.third))
+        if learned and np.abs(lags[0] - lags[0][::-1]).max() > 0.3:
+            warnings.warn(
+                "this noise is correlated along a diagonal, which learned steps cannot tell from "
+                "the other one; with one kernel, profile='default' can, and may do better",
+                stacklevel=3,
+            )
         if len(lags) > 1 or learned:
             return super()._correlate(lags, profile)
         if profile == "paper":
