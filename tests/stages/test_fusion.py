@@ -47,9 +47,9 @@ def test_only_a_luminance_reaches_other_channels(fusion):
     assert change[0] < 1e-5 < 0.01 < change[1:].min()
 
 
-def test_no_contrast_makes_the_change_large(fusion):
-    images = 1e8 * torch.randn(4, 1, 1, 16, 16).double()
-    assert (call(fusion, images) - images[-1]).abs().max() < 100
+def test_detail_far_above_the_noise_is_left_to_the_steps(fusion):
+    images = 1e3 * torch.randn(4, 1, 1, 16, 16).double()
+    assert (call(fusion, images) - images[-1]).abs().max() < 1e-3
 
 
 def test_the_reach_is_as_stated(fusion):

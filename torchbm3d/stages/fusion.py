@@ -143,7 +143,10 @@ class LearnedFusion(Stage):
             phases = _phases(*[x[:, part] for x in (noisy, *estimates, unit)])
             changes.append(self._change(phases, colour[:, part], guide)[..., :height, :width])
             guide = phases if guided and guide is None else guide
-        return estimates[-1] + torch.cat(changes, 1) * unit
+        # Detail far above the noise saturates the planes, and there the steps are better alone.
+        last = estimates[-1]
+        detail = (box_mean((last - box_mean(last, 1)).abs(), 2) / (KNEE * unit)).clamp_max(1e3)
+        return last + torch.cat(changes, 1) * unit / (1 + detail.square().square())
 
     def _colour(self, lags: Tensor | None, like: Tensor) -> Tensor:
         """(B, C, TURNS * FINE) what the noise's spectrum adds to the features: nothing if white."""
