@@ -52,7 +52,8 @@ def correlated_psnr(method, clean: list[torch.Tensor], kernel: torch.Tensor) -> 
 
 def in_turns(methods: list, z: torch.Tensor) -> list[float]:
     """The seconds of each, taken so that all see the same load on the machine."""
-    return np.median([[common.timed(f, z)[1] for f in methods] for _ in range(3)], 0).tolist()
+    rounds = [[measuring.timed(f, z)[1] for f in methods] for _ in range(8)]
+    return np.median(rounds[1:], 0).tolist()
 
 
 def best(args) -> None:

@@ -21,7 +21,7 @@ from training import Checkpoint, photographs
 
 from torchbm3d import BM3D
 from torchbm3d.models import Profile
-from torchbm3d.models.stored import STEP
+from torchbm3d.models.stored import with_fusion
 
 SCALES = (0.4, 0.5, 0.7, 1.0, 1.4)
 CROP, MARGIN = 72, 12
@@ -116,9 +116,10 @@ def main() -> None:
 
     torch.manual_seed(args.seed)
     torch.set_flush_denormal(True)
-    blank = {"weights": None, "step": STEP[False]}
-    profile = BM3D.profiles["best"].replace(second=blank, third=blank)
-    best = BM3D(profile=dataclasses.replace(profile, fusion=False))
+    blank = {"weights": None}
+    best = BM3D(
+        profile=with_fusion(BM3D.profiles["best"], False).replace(second=blank, third=blank)
+    )
     train(best, images, args, checkpoint)
     checkpoint.finish(best)
 

@@ -24,7 +24,7 @@ def mean_psnr(model, name, sigma):
         (BM3D, {}, "set12", 50, 26.76),
         (BM3D, {}, "cbsd8", 25, 29.96),
         (BM3D, {"profile": "fast"}, "set12", 25, 29.85),
-        (BM3D, {"profile": "best"}, "set12", 25, 30.27),
+        (BM3D, {"profile": "best"}, "set12", 25, 30.52),
         (GBM3D, {"wiener": False}, "set12", 25, 29.25),
         (GBM3D, {}, "set12", 25, 29.75),
     ],

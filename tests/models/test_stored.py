@@ -47,7 +47,9 @@ def test_a_state_dict_decides_whether_there_is_a_fusion():
     parent.load_state_dict({f"inner.{name}": value for name, value in retrained.items()})
     assert model.state_dict().keys() == retrained.keys()
     assert model.steps[1].shrink.base is weights  # which an optimiser may hold
-    assert_alike(model(z), stored["learned"], 0.1)
+    for backend in ("torch", "auto"):
+        model.backend = backend
+        assert_alike(model(z), stored["learned"], 0.1)
     for other in (model, torch.load(STORED / "model-learned-1.pt", weights_only=False)):
         other.load_state_dict(new.state_dict())
         assert other.profile == new.profile
@@ -62,6 +64,14 @@ def test_learned_steps_of_version_1_keep_their_weights_and_result():
     threshold = float(stored["state"]["steps.0.shrink.threshold"])
     model = BM3D(stored["state"]["sigma"], profile=profile.replace(first={"threshold": threshold}))
     assert_alike(model(stored["input"]), stored["output"], 0.1)
+
+
+def test_a_whole_model_with_a_fusion_of_version_2():
+    model, z, expected = torch.load(STORED / "model-fused-2.pt", weights_only=False)
+    loaded = BM3D(0.1, profile="best", correlation=torch.ones(1, 2))
+    loaded.load_state_dict(model.state_dict())
+    for twin in (model, loaded):
+        assert_alike(twin(z), expected, 0.1)
 
 
 def test_a_matcher_of_version_1_recovers_the_name_of_its_prefilter():

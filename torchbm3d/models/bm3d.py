@@ -23,9 +23,9 @@ FAST = Profile(
 BEST = Profile(
     _FIRST,
     LearnedStep(weights="second", step=4, search_radius=23, shifts=(1,)),
-    LearnedStep(weights="third", step=4, search_radius=23, shifts=(2,)),
+    LearnedStep(weights="third", step=4, search_radius=23, shifts=(3,)),
     fusion=True,
-)
+).replace(first={"search_radius": 23, "even_window": False})
 PAPER = Profile(
     HardStep(
         patch_transform="bior1.5",

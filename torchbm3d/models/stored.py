@@ -1,34 +1,49 @@
 """A ``state_dict`` of "best" decides whether the model has a fusion.
 
-Weights that were stored without one were trained without one, and on a denser grid of references.
-They give the result that they gave then.
+Weights that were stored without one were trained without one, and for other searches. They give
+the result that they gave then.
 """
 
 import dataclasses
 from collections.abc import Collection
 from typing import Any
 
-from .profiles import LearnedStep
+from .profiles import LearnedStep, Profile
 
-_LEARNED = {"second": 1, "third": 2}
-# The learned steps' distance between references, by whether a fusion follows.
-STEP = {False: 3, True: 4}
+# The fields in which the steps of "best" differ, without a fusion and with one.
+_FIELDS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "first": (
+        {"search_radius": 16, "even_window": True},
+        {"search_radius": 23, "even_window": False},
+    ),
+    "second": ({"step": 3}, {"step": 4}),
+    "third": ({"step": 3, "shifts": (2,)}, {"step": 4, "shifts": (3,)}),
+}
+_SEARCH = ("step", "search_radius", "even_window", "window", "offsets")
+
+
+def with_fusion(profile: Profile, fused: bool) -> Profile:
+    """The profile with a fusion or without. A step whose search was customised keeps it."""
+    for name, fields in _FIELDS.items():
+        if fields[not fused].items() <= vars(getattr(profile, name)).items():
+            profile = profile.replace(**{name: fields[fused]})
+    return dataclasses.replace(profile, fusion=fused)
 
 
 def follow(model: Any, keys: Collection[str]) -> None:
-    """Change the model to the kind that these keys are from. Its other settings and hooks stay."""
-    profile, fused = model.profile, any(key.startswith("fusion.") for key in keys)
-    for name, index in _LEARNED.items():
-        learned = isinstance(getattr(profile, name), LearnedStep)
-        if not learned or f"steps.{index}.shrink.base" not in keys:
+    """Change the model to the kind that these keys are from. Its stages and their hooks stay."""
+    before, fused = model.profile, any(key.startswith("fusion.") for key in keys)
+    for index, learned in enumerate((before.second, before.third), 1):
+        if not isinstance(learned, LearnedStep) or f"steps.{index}.shrink.base" not in keys:
             return
-    if fused == profile.fusion or fused == (model.fusion is not None):
+    if fused in (before.fusion, model.fusion is not None):
         return
-    for name, index in _LEARNED.items():
-        matcher = model.steps[index].layout
-        if matcher.step == (STEP[not fused],) * 2:
-            matcher.step = (STEP[fused],) * 2
-            profile = profile.replace(**{name: {"step": STEP[fused]}})
-    model.profile = dataclasses.replace(profile, fusion=fused)
-    fusion = model.profile.build_fusion(model.ndim)
+    model.profile = after = with_fusion(before, fused)
+    for name, step in zip(_FIELDS, model.steps, strict=False):
+        if getattr(after, name) is not getattr(before, name):
+            built = getattr(after, name).build(model.ndim)
+            for field in _SEARCH:
+                setattr(step.layout, field, getattr(built.matcher, field))
+            step.shifts = built.shifts
+    fusion = after.build_fusion(model.ndim)
     model.fusion = fusion and fusion.to(model.steps[1].shrink.base)
