@@ -1,7 +1,7 @@
 """SOAP (Vyas et al., 2024): Adam, in the eigenvectors of a matrix's gradients.
 
-The fusion's filters have few rows and strongly correlated inputs. Muon whitens within the rows
-alone, and so learns them more slowly.
+The fusion's filters have few rows and strongly correlated inputs. Unlike Muon, this whitens
+the inputs by the gradients of many updates.
 """
 
 import torch
