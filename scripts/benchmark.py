@@ -14,7 +14,7 @@ from unittest import mock
 import common
 import numpy as np
 import torch
-from common import installed, reference, timed
+from common import in_turns, installed, reference, timed
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
 from torchbm3d.backends.numba.compiler import Kernel
@@ -136,14 +136,8 @@ def peak_megabytes(function) -> tuple[float, float]:
 
 
 def ratio(first, second) -> float:
-    """The median ratio of two times, taken in turns so that a busy machine slows both."""
-
-    def seconds(function) -> float:
-        start = time.perf_counter()
-        function().cpu()
-        return time.perf_counter() - start
-
-    return float(np.median([seconds(first) / seconds(second) for _ in range(21)]))
+    """The median ratio of two times."""
+    return float(np.median(np.divide(*in_turns([first, second], 21).T)))
 
 
 def outside_kernels(function) -> float:

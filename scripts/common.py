@@ -55,6 +55,11 @@ def timed(function, *arguments, warm_up: bool = True) -> tuple[torch.Tensor, flo
     return result, statistics.median(seconds[warm_up:])
 
 
+def in_turns(functions, rounds: int, *arguments) -> np.ndarray:
+    """Seconds as (rounds, functions), taken in turns so that a busy machine slows them all."""
+    return np.array([[measuring.timed(f, *arguments)[1] for f in functions] for _ in range(rounds)])
+
+
 def installed(name: str) -> bool:
     return importlib.util.find_spec(name) is not None
 

@@ -50,10 +50,9 @@ def correlated_psnr(method, clean: list[torch.Tensor], kernel: torch.Tensor) -> 
     return fmean(score(method(common.correlated(x, kernel, i)), x) for i, x in enumerate(clean))
 
 
-def in_turns(methods: list, z: torch.Tensor) -> list[float]:
-    """The seconds of each, taken so that all see the same load on the machine."""
-    rounds = [[measuring.timed(f, z)[1] for f in methods] for _ in range(8)]
-    return np.median(rounds[1:], 0).tolist()
+def seconds_of(methods: list, z: torch.Tensor) -> list[float]:
+    """The median for each, after a round to warm up."""
+    return np.median(common.in_turns(methods, 8, z)[1:], 0).tolist()
 
 
 def best(args) -> None:
@@ -66,7 +65,7 @@ def best(args) -> None:
         methods = (model, BM3D(25, profile="best", correlation=kernel))
         row(name, *(correlated_psnr(f, set12[:7], kernel) for f in methods))
     network = DnCNN.from_checkpoint(args.data / "dncnn" / "kair_25.pth")
-    ours, theirs = in_turns([BM3D(25, profile="best"), network], add_gaussian(set12[7], 25, 0))
+    ours, theirs = seconds_of([BM3D(25, profile="best"), network], add_gaussian(set12[7], 25, 0))
     print(f"\n512², in turns: {ours:.2f} s, and DnCNN {theirs:.2f} s: {ours / theirs:.3f} of it")
 
 
@@ -108,7 +107,7 @@ def blind(args) -> None:
         "cc15": load_clean(image_files(args.data / "real" / "cc15" / "noisy")[0]),
         "fmd, wide-field": load_clean(image_files(args.data / "real" / "fmd" / "noisy")[-1]),
     }.items():
-        seconds = in_turns([model, BM3D(0.1)], z)
+        seconds = seconds_of([model, BM3D(0.1)], z)
         row(name, *seconds, seconds[0] / seconds[1])
 
     header("Jasper, sigma 0.1", "PSNR", "Seconds")

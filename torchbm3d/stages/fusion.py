@@ -137,15 +137,15 @@ class LearnedFusion(Stage):
         # On grey images these are idle, and autograd.grad and DDP refuse an unused parameter.
         if needs_gradient(idle := held_tensors(self.joint)):
             colour = colour + 0 * torch.stack([x.sum() for x in idle]).sum().to(colour)
-        guide, changes = None, []
+        last, guide, changes = estimates[-1], None, []
+        soft = box_mean(last, 1)
         # The first channel, then two at a time: many bands need no more memory than colour does.
         for part in [slice(0, 1), *[slice(i, i + 2) for i in range(1, channels, 2)]]:
-            phases = _phases(*[x[:, part] for x in (noisy, *estimates, unit)])
+            phases = _phases(*[x[:, part] for x in (noisy, *estimates, soft, unit)])
             changes.append(self._change(phases, colour[:, part], guide)[..., :height, :width])
             guide = phases if guided and guide is None else guide
         # Detail far above the noise saturates the planes, and there the steps are better alone.
-        last = estimates[-1]
-        detail = (box_mean((last - box_mean(last, 1)).abs(), 2) / (KNEE * unit)).clamp_max(1e3)
+        detail = (box_mean((last - soft).abs(), 2) / (KNEE * unit)).clamp_max(1e3)
         return last + torch.cat(changes, 1) * unit / (1 + detail.square().square())
 
     def _colour(self, lags: Tensor | None, like: Tensor) -> Tensor:
@@ -178,9 +178,10 @@ class LearnedFusion(Stage):
         return F.pixel_shuffle(change * 0.03, 2)[:, 0].unflatten(0, (phases.shape[0], -1))
 
 
-def _phases(noisy: Tensor, first: Tensor, second: Tensor, last: Tensor, unit: Tensor) -> Tensor:
+def _phases(
+    noisy: Tensor, first: Tensor, second: Tensor, last: Tensor, soft: Tensor, unit: Tensor
+) -> Tensor:
     """The planes, scaled to a usual size of about 1, each as its four sets of alternate pixels."""
-    soft = box_mean(last, 1)
     parts = [
         (5, first - last),
         (10, second - last),
