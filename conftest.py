@@ -25,3 +25,8 @@ def _seeded(doctest_namespace):
 
     torch.manual_seed(0)
     doctest_namespace["torch"] = torch
+
+
+@pytest.fixture
+def new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,6 +1,7 @@
 import os
 import signal
 import time
+import weakref
 
 import dask
 import dask.array as da
@@ -8,39 +9,66 @@ import numpy as np
 import pytest
 import torch
 import zarr
+from dask.callbacks import Callback
 from distributed import Client, LocalCluster, futures_of, wait
 from distributed.protocol import dumps, loads, to_serialize
 from support import blotchy, noisy, photo
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, estimate_noise
-from torchbm3d.distributed import denoise_blocks, first_pass
+from torchbm3d.distributed import denoise_blocks, grid, halo
+from torchbm3d.evaluation.protocol import add_impulses
+from torchbm3d.noise import Bayer, Impulse, PoissonGaussian, Rician, Speckle
 
 
-def check(model, z, chunks, scheduler="threads"):
-    array = da.from_array(z.numpy(), chunks)
-    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("the call has to be lazy")):
-        lazy = denoise_blocks(array, model)
+@pytest.fixture
+def usual_blocks():
+    """Chunks are merged as they are for a user."""
+
+
+@pytest.fixture(autouse=True)
+def _small_blocks(request, monkeypatch):
+    if "usual_blocks" not in request.fixturenames:
+        monkeypatch.setattr(grid, "FEWEST", 1)
+        monkeypatch.setattr(grid, "HALOS", 0)
+
+
+def check(model, z, chunks, scheduler="threads", mask=None):
+    array, blocks = da.from_array(z.numpy(), chunks), []
+    lazy = denoise_blocks(array, model, mask=mask)
     assert (lazy.chunks, lazy.dtype) == (array.chunks, array.dtype)
-    np.testing.assert_allclose(lazy.compute(scheduler=scheduler), model(z), atol=1e-6, rtol=0)
+    with Callback(pretask=lambda key, *_: blocks.append(key)):
+        result = lazy.compute(scheduler=scheduler, optimize_graph=False)
+    assert sum(key[0].startswith("_denoise") for key in blocks) > 1
+    mask = mask(z.numpy()) if callable(mask) else None if mask is None else np.asarray(mask)
+    np.testing.assert_allclose(result, model(z, mask=mask), atol=1e-6, rtol=1e-6)
+
+
+def small(sigma=None, **options):
+    """A model with a halo of 15."""
+    profile = BM3D.profiles["default"].replace(first={"search_radius": 4})
+    return BM3D(sigma, profile=profile, wiener=False, **options)
 
 
 @pytest.mark.parametrize(
     ("model", "shape", "chunks"),
     [
         (BM3D(25), (230, 301), (101, 13)),
-        (BM3D(), (60, 301), (7, 127)),
+        (BM3D(), (60, 381), (7, 127)),
         (BM3D(25, profile="paper"), (30, 320), (30, 107)),
         (BM3D(25, profile="best"), (30, 530), (30, 263)),
-        (BM3D(profile="best", correlation=torch.ones(3, 3), sigma=25), (530, 30), (263, 30)),
-        (GaussianThresholdBM3D(25), (320, 30), (107, 30)),
+        (BM3D(profile="best", correlation=torch.ones(3, 3), sigma=25), (600, 30), (299, 30)),
+        (GaussianThresholdBM3D(25), (420, 30), (209, 30)),
         (GBM3D(25), (420, 40), (201, 40)),
         (BM4D(25), (100, 12, 12), (47, 5, 12)),
-        (BM4D(), (8, 90, 90), (8, 44, 46)),
+        (BM4D(), (8, 100, 100), (8, 49, 50)),
     ],
     ids=lambda value: type(value).__name__ if isinstance(value, torch.nn.Module) else str(value),
 )
 def test_blocks_equal_the_whole(model, shape, chunks):
-    check(model, noisy(photo(*shape))[0], chunks)
+    x = photo(*shape)[0]
+    while x.shape != shape:  # longer than the photograph
+        x = torch.cat([x, x], int(x.shape[1] < shape[1]))[: shape[0], : shape[1]]
+    check(model, noisy(x), chunks)
 
 
 def test_the_units_of_sigma_are_settled_for_the_whole_array():
@@ -66,11 +94,96 @@ def test_real_noise_maps_and_many_bands():
     check(BM3D(25, color="pca"), noisy(x.repeat(3, 1, 1)), (9, 40, 111))
 
 
+def with_gaps(z):
+    """NaN across the blocks' borders: single pixels, and a hole too wide to fill from its rim."""
+    z = z.clone()
+    z[..., 3::17, 5::11] = z[..., :45, 70:150] = torch.nan
+    return z
+
+
+@pytest.mark.parametrize("sigma", [0.1, None])
+def test_masks(sigma):
+    z = with_gaps(noisy(photo(100, 230, colour=True)))
+    check(small(sigma), z, (3, 50, 55), mask=np.isfinite)
+    check(small(sigma), z, (1, 50, 55), mask=z[0].isfinite().numpy())
+    check(small(sigma), z, (3, 50, 55), mask=da.isfinite(da.from_array(z.numpy(), 31)))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize(
+    "model",
+    [
+        PoissonGaussian(small(9)),
+        PoissonGaussian(small(), gain=0.02, read_sigma=0.01),
+        Rician(small()),
+        Rician(small(torch.tensor([0.05, 0.1]))),
+        Rician(small(torch.linspace(0.05, 0.1, 321)[None])),
+        Impulse(small()),
+        Speckle(small()),
+        Speckle(small(), looks=20),
+        Bayer(small()),
+        Bayer(PoissonGaussian(small())),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_noise_models(model, masked):
+    x = torch.stack([photo(51, 321), photo(51, 321).flip(2) / 2]) * 0.8 + 0.1
+    z = torch.poisson(50 * x, torch.Generator().manual_seed(0)) / 50
+    z = add_impulses(z, 0.1, 0) if isinstance(model, Impulse) else z
+    check(
+        model, with_gaps(z) if masked else z, (1, 1, 51, 53), mask=np.isfinite if masked else None
+    )
+
+
+def test_a_noise_model_on_a_volume():
+    check(Rician(BM4D(wiener=False)), noisy(photo(100, 16, 16))[0].abs(), (49, 16, 16))
+
+
+@pytest.mark.parametrize("form", ["dask", "zarr", "memmap"])
+def test_a_block_reads_its_own_halo_from_a_store(form, tmp_path):
+    z = with_gaps(noisy(photo(100, 230))[0]).numpy()
+    array = zarr.create_array(tmp_path / "in.zarr", data=z, chunks=(50, 46))
+    mask = zarr.create_array(tmp_path / "mask.zarr", data=np.isfinite(z), chunks=(33, 230))
+    np.save(tmp_path / "in.npy", z)
+    forms = {"dask": da.from_zarr(array), "memmap": np.load(tmp_path / "in.npy", "r")}
+    with dask.config.set({"array.chunk-size": "10kB"}):
+        lazy = denoise_blocks(forms.get(form, array), small(), mask=mask)
+    assert not any(name.startswith("overlap") for name in lazy.dask.layers)
+    np.testing.assert_allclose(lazy, small()(torch.tensor(z), mask=np.isfinite(z)), atol=1e-6)
+
+
+def test_the_passes_keep_no_chunks():
+    alive, most = weakref.WeakValueDictionary(), []
+
+    def load(block_id=None):
+        alive[block_id] = chunk = np.random.default_rng(block_id).random((64, 64), np.float32)
+        most.append(len(alive))
+        return chunk
+
+    array = da.map_blocks(load, chunks=((64,) * 40, (64,)), meta=np.empty((0, 0), np.float32))
+    with dask.config.set(scheduler="synchronous"):
+        denoise_blocks(array, small()).sum().compute()
+    assert len(most) == 80
+    assert max(most) < 8
+
+
+def test_small_chunks_are_merged_and_planes_are_split(usual_blocks):
+    def blocks(shape, chunks):
+        reach = grid.Reach(halo(BM4D()), (6,) * 3, 0)
+        return grid.Grid(da.zeros((1, 1, *shape), chunks=(1, 1, *chunks)).chunks, reach, False)
+
+    assert blocks((384,) * 3, (32,) * 3).counts == (1, 1, 3, 3, 3)
+    assert blocks((1024,) * 3, (512,) * 3).counts == (1, 1, 2, 2, 2)
+    assert blocks((1260, 2048, 2048), (1, 2048, 2048)).counts == (1, 1, 10, 8, 8)
+    lazy = denoise_blocks(da.ones((96,) * 3, chunks=8), BM4D())
+    assert len(lazy.dask) < 5 * 12**3
+
+
 def test_a_sample_that_misses_the_data_warns():
     z = np.zeros((1500, 1500), np.float32)
     z[40:50, 40:50] = np.random.default_rng(0).random((10, 10))
     with pytest.warns(UserWarning, match="sampled"):
-        first_pass(da.from_array(z[None, None], 500), BM3D()).compute()
+        denoise_blocks(da.from_array(z, 500), BM3D())
 
 
 def test_bad_input():
@@ -78,6 +191,12 @@ def test_bad_input():
         denoise_blocks(da.zeros((500, 32, 32)), BM3D(1))
     with pytest.raises(TypeError, match="expected BM3D"):
         denoise_blocks(da.zeros((32, 32)), abs)
+    with pytest.raises(TypeError, match="got builtin"):
+        denoise_blocks(da.zeros((32, 32)), Rician(abs))
+    with pytest.raises(TypeError, match="boolean"):
+        denoise_blocks(da.zeros((32, 32)), BM3D(1), mask=np.ones((32, 32)))
+    with pytest.raises(ValueError, match="broadcast"):
+        denoise_blocks(da.zeros((32, 32)), BM3D(1), mask=np.ones(31, bool))
     with pytest.raises(ValueError, match="NaN"):
         denoise_blocks(da.full((32, 32), np.nan), BM3D(1)).compute()
 
@@ -89,7 +208,7 @@ def test_a_model_that_has_run_can_go_from_worker_to_worker(model):
     assert torch.equal(loads(dumps({"model": to_serialize(model)}))["model"](z), expected)
 
 
-def test_a_cluster_survives_a_killed_worker(tmp_path):
+def test_a_cluster_rechunks_and_survives_a_killed_worker(tmp_path):
     z, model = noisy(photo(12, 150, 150))[0], BM4D(25)
     expected = model(z)
     zarr.create_array(tmp_path / "in.zarr", data=z.numpy(), chunks=(12, 50, 50))
@@ -103,6 +222,11 @@ def test_a_cluster_survives_a_killed_worker(tmp_path):
         ) as cluster,
         Client(cluster) as client,
     ):
+        planes = da.from_array(z[:, :100, :50].numpy(), (1, -1, -1))
+        for method in ("tasks", "p2p"):
+            with dask.config.set({"array.rechunk.method": method}):
+                result = denoise_blocks(planes.rechunk((12, 50, 50)), BM4D()).compute()
+            np.testing.assert_allclose(result, BM4D()(z[:, :100, :50]), atol=1e-6, rtol=0)
         victim = next(iter(client.run(os.getpid).values()))
         lazy = denoise_blocks(da.from_zarr(tmp_path / "in.zarr"), model)
         future = client.compute(da.store(lazy, target, lock=False, compute=False))

@@ -1,8 +1,11 @@
+import os
 import pickle
 import struct
 import subprocess
 import sys
+import uuid
 import zlib
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -11,28 +14,17 @@ import pytest
 import tifffile
 import torch
 import zarr
-from PIL import Image, ImageCms
+from command import PROFILE, denoise, pixels
+from PIL import Image
 from support import data_folder, noisy, photo
 
 from torchbm3d import BM3D, BM4D, io
-from torchbm3d.cli import main
+from torchbm3d.backends.numba.compiler import Kernel
+from torchbm3d.cli.background import zero_background
 from torchbm3d.evaluation.protocol import add_impulses
+from torchbm3d.noise import Rician
 
-PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-
-
-@pytest.fixture(autouse=True)
-def _in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def denoise(*arguments):
-    return main(["denoise", *map(str, arguments)])
-
-
-def pixels(*shape, dtype="u1", colour=False):
-    z = noisy(photo(*shape, colour=colour)).clamp(0, 1).movedim(0, -1).squeeze(-1).numpy()
-    return (z * (np.iinfo(dtype).max if np.dtype(dtype).kind in "iu" else 1)).astype(dtype)
+pytestmark = pytest.mark.usefixtures("new_folder")
 
 
 def read_png(path):
@@ -142,7 +134,7 @@ def test_nifti_keeps_its_affine_type_and_scaling(capsys):
     image.header.set_slope_inter(0.5, 10)
     image.to_filename("in.nii")
     assert denoise("in.nii", "OUT.NII.GZ", "--sigma", 0) == 0
-    result = io.read(io.Path("OUT.NII.GZ"))
+    result = io.read(Path("OUT.NII.GZ"))
     np.testing.assert_array_equal(result.pixels, stored * 0.5 + 10)
     assert denoise("in.nii", "out.nii.gz", "--sigma", 1600) == 0
     result = nibabel.load("out.nii.gz")
@@ -155,7 +147,7 @@ def test_nifti_keeps_its_affine_type_and_scaling(capsys):
         < 3
     )
     assert denoise("in.nii", "out.tif", "--sigma", 0) == 0
-    assert "drops: affine and voxel size" in capsys.readouterr().err
+    assert "drops: affine, voxel size" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -232,19 +224,17 @@ def test_a_folder_goes_on_after_broken_files(tmp_path, capsys):
     (folder / "empty.jpg").touch()
     (folder / "pickle.npy").write_bytes(pickle.dumps([1]))
     np.save(folder / "objects.npy", np.array([[{}]]))
-    np.save(folder / "nan.npy", np.full((9, 9), np.nan))
-    with tifffile.TiffWriter(folder / "pages.tif") as file:
-        file.write(pixels(10, 10))
-        file.write(pixels(12, 9))
+    (folder / "scan.czi").touch()
+    (folder / "really hdf5.tif").write_bytes(b"\x89HDF")
     assert denoise(folder.parent, "out", "--sigma", 25) == 1
     lines = capsys.readouterr().err.splitlines()
     causes = [
-        "cut.png",
+        "1 file(s) of Zeiss CZI, which the command does not read; czifile opens it",
+        "cut.png: it is damaged, cut short",
         "it is empty",
-        "NaN",
         "never loaded",
-        "pages differ in size",
-        "it is not PNG",
+        "it is none of BMP",
+        "h5py opens it",
     ]
     assert all(cause in line for cause, line in zip(causes, lines, strict=True))
     assert sorted(p.name for p in (tmp_path / "out" / folder.name).iterdir()) == [
@@ -273,7 +263,7 @@ def test_nothing_is_overwritten_or_left_behind(tmp_path, monkeypatch, capsys):
 
     def fail(file, *_, **__):
         file.write(b"half")
-        raise OSError("no space left")
+        raise OSError(28, "no space left")
 
     with monkeypatch.context() as patch:
         patch.setattr(np, "save", fail)
@@ -290,8 +280,12 @@ def test_a_huge_header_is_refused(tmp_path, capsys):
     )
     assert denoise("huge.png", "out.png") == 1
     assert "above the limit of 64 GiB" in capsys.readouterr().err
-    for name in ("a.jpg", "a.tif", "a.nii", "a.npy", "a.zarr"):
-        io.write(tmp_path / name, io.Image(pixels(40, 40), "YX"))
+    np.save("a.npy", pixels(40, 40))
+    assert denoise("a.npy", "out.png", "--max-gib", 1e-6) == 1
+    for ending in ("jpg", "tif", "nii", "zarr", "bmp", "webp", "hdr", "mgz", "mrc", "fits"):
+        name = f"a.{ending}"
+        assert denoise("a.npy", name, "--sigma", 0) == 0
+        capsys.readouterr()
         assert denoise(name, "out.png", "--max-gib", 1e-6) == 1
         assert "--max-gib" in capsys.readouterr().err
 
@@ -303,16 +297,141 @@ def test_help_does_not_import_torch():
     )
 
 
-def test_the_sample_files(tmp_path, capsys):
+@pytest.fixture
+def no_filter(monkeypatch):
+    monkeypatch.setattr("torchbm3d.models.filtering.denoise", lambda plan, x, *_: x)
+
+
+def test_the_sample_files(tmp_path, no_filter):
     samples = data_folder("formats")
-    assert denoise(samples, "out", "--sigma", 0) == 1
-    failures = [
-        line for line in capsys.readouterr().err.splitlines() if line.startswith("torchbm3d:")
-    ]
-    assert len(failures) == 1
-    assert "multipage.tiff: its pages differ" in failures[0]
+    assert denoise(samples, "out", "--sigma", 0) == 0
     for path in (tmp_path / "out").glob("*/*"):
-        before, after = io.read(samples / path.parent.name / path.name), io.read(path)
-        assert (after.axes, after.extras.keys()) == (before.axes, before.extras.keys())
-        if path.suffix != ".jpg":
-            np.testing.assert_array_equal(after.pixels, before.pixels, strict=True)
+        old, new = (io.load([p]).images for p in (samples / path.parent.name / path.name, path))
+        for before, after in zip(old, new, strict=True):
+            assert after.axes == before.axes
+            assert before.extras.keys() - after.extras.keys() <= {
+                "bKGD chunk",
+                "the tags of its later pages",
+            }
+            if path.suffix != ".jpg":
+                np.testing.assert_array_equal(after.pixels, before.pixels, strict=True)
+
+
+def test_files_from_the_field(tmp_path, capsys, no_filter):
+    samples = data_folder("field")
+    assert denoise(samples, "out", "--sigma", 0) == 0
+    assert "drops" not in capsys.readouterr().err
+    for path in (tmp_path / "out").rglob("*.tif*"):
+        old = samples / path.relative_to(tmp_path / "out")
+        if not any(name in old.name for name in ("cogeo", "rdf", "Zeiss", "matlab")):  # coded again
+            assert path.read_bytes() == old.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("out.png", "PNG cannot hold axes"),
+        ("out.dcm", "only written from DICOM"),
+        ("out.mrc", "MRC cannot hold int32"),
+        ("in.npy/out.tif", "Not a directory"),
+        ("pair.hdr", "pair.img exists"),
+    ],
+)
+def test_the_output_is_settled_before_any_denoising(name, cause, monkeypatch, capsys):
+    np.save("in.npy", pixels(6, 12, 12, dtype="i4"))
+    Path("pair.img").touch()
+    monkeypatch.setattr(BM4D, "forward", lambda *_, **__: pytest.fail("it began to denoise"))
+    assert denoise("in.npy", name) == 1
+    assert cause in capsys.readouterr().err
+    assert sorted(os.listdir()) == ["in.npy", "pair.img"]
+
+
+@pytest.mark.parametrize("name", ["in.npy", "in.nii", "in.tif", "in.fits", "in.mrc", "in.zarr"])
+@pytest.mark.parametrize("noise", ["gaussian", "rician"])
+def test_nan_is_masked(name, noise, capsys):
+    z = pixels(40, 44, dtype="f4")
+    z[5:20, 8:30], z[30, 30] = np.nan, np.inf
+    np.save("given.npy", z)
+    assert denoise("given.npy", name, "--sigma", 0) == 0
+    assert denoise(name, "out.npy", "--sigma", 0.1, "--noise", noise) == 0
+    z, model = np.asarray(io.read(Path(name)).pixels, "f4"), BM3D(0.1)
+    model = Rician(model) if noise == "rician" else model
+    expected = model(torch.tensor(z), mask=np.isfinite(z))
+    np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-6)
+    assert "left as they were" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+def test_a_background_of_zeros_stays(dtype):
+    inside = np.square(np.indices((24, 30, 30)).T - (11.5, 14.5, 14.5)).sum(-1).T < 14**2
+    inside[12, 15, 15] = inside[10, 8:10, 12] = False
+    z = noisy(torch.full(inside.shape, 100.0), 15).numpy() * inside
+    nibabel.Nifti1Image(z.astype(dtype), np.eye(4)).to_filename("in.nii")
+    assert denoise("in.nii", "out.nii") == 0
+    y = nibabel.load("out.nii").get_fdata()
+    assert not y[~inside].any()
+    assert np.abs(y[inside] - 100).mean() < 2
+
+
+@pytest.mark.parametrize("photons", [0.1, 0.5, 2])
+def test_counted_zeros_are_no_background(photons):
+    counts = np.random.default_rng(0).poisson(photons, (1, 1, 80, 120))
+    assert not zero_background(counts).any()
+    counts[..., :40] = 0  # as a registered frame is padded
+    found = zero_background(counts)
+    assert found[..., :40].all()
+    assert found[..., 50:].mean() < 0.02
+
+
+def test_numbered_slices_as_one_volume(capsys):
+    volume = pixels(11, 12, 14)
+    os.mkdir("slices")
+    for i, plane in enumerate(volume):
+        tifffile.imwrite(f"slices/run2_{i}.tif", plane, description=f"slice {i}", metadata=None)
+    assert denoise("slices", "out.tif") == 1
+    assert "--stack" in capsys.readouterr().err
+    assert not os.path.exists("out.tif")
+    expected = BM4D(25)(torch.tensor(volume))
+    for target in ("out.tif", "folder"):
+        assert denoise("slices", target, "--stack", "--sigma", 25) == 0
+    assert "drops: the later slices' own metadata" in capsys.readouterr().err
+    np.testing.assert_array_equal(tifffile.imread("out.tif"), expected)
+    with tifffile.TiffFile("folder/run2_10.tif") as file:
+        np.testing.assert_array_equal(file.asarray(), expected[10])
+        assert file.pages[0].description == "slice 10"
+    os.remove("slices/run2_4.tif")
+    assert denoise("slices", "gap.npy", "--stack", "--sigma", 0) == 0
+    assert "jump after run2_3.tif" in capsys.readouterr().err
+    for name, plane, cause in [
+        ("run2_4.tif", volume[0, :5], "one size"),
+        ("run3_5.tif", volume[0], "each channel or position"),
+        ("dark.tif", volume[0], "dark.tif"),
+    ]:
+        tifffile.imwrite(f"slices/{name}", plane)
+        assert denoise("slices", "bad.tif", "--stack") == 1
+        assert cause in capsys.readouterr().err
+
+
+def test_messages_name_flags(capsys):
+    np.save("in.npy", np.array([[-1.0, 2.0]]))
+    assert denoise("in.npy", "out.npy", "--noise", "poisson") == 1
+    assert denoise("in.npy", "out.npy", "--noise", "speckle") == 1
+    first, second = capsys.readouterr().err.splitlines()
+    assert first.endswith("give --gain and --read-sigma")
+    assert "--noise speckle" in second
+    assert "mask=" not in second
+
+
+def test_compiling_is_said_once(monkeypatch, capsys):
+    def compiles(_):
+        for value in (uuid.uuid4().int % 2**30, uuid.uuid4().int % 2**30):
+            Kernel(_nothing, value=value)()
+        return 0
+
+    monkeypatch.setattr("torchbm3d.cli.denoise.run", compiles)
+    assert denoise("in.npy", "out.npy") == 0
+    assert capsys.readouterr().err.count("compiling") == 1
+
+
+def _nothing(c):
+    pass

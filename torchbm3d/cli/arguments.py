@@ -72,14 +72,18 @@ def _numbers(text: str) -> list[float]:
 
 
 def _denoise(add: Add) -> None:
-    add("input IN", "PNG, JPEG, TIFF, NIfTI, NPY or Zarr, or a folder of them", type=Path)
+    text = "PNG, JPEG, WebP, BMP, TIFF, DICOM, NIfTI, Analyze, MGH, MRC, FITS, NPY or Zarr"
+    add("input IN", f"{text}, or a folder of them", type=Path)
     add("output OUT", "a file, whose extension picks the format, or a folder", type=Path)
+    text = "read a folder's numbered slices, in natural order, as one volume"
+    add("--stack", text, action="store_true")
     add(
         "--sigma S[,S...]",
         "the noise's standard deviation in the units of the file's values: of 255 for 8 bits "
-        "or fewer, of 65535 for 16 bits, after scaling for NIfTI. For floats, a sigma above 1 and "
-        "above every value is read as 8-bit levels. One value, or one for each channel, as in "
-        "3,10,30. Default: the noise is estimated in full, and printed in those units",
+        "or fewer, of 65535 for 16 bits, after scaling for NIfTI, DICOM and FITS. For floats, a "
+        "sigma above 1 and above every value is read as 8-bit levels. One value, or one for each "
+        "channel, as in 3,10,30. Default: the noise is estimated in full, and printed in those "
+        "units",
         type=_numbers,
     )
     text = "a factor on the noise, given or estimated: above 1 smooths more (default: 1)"
@@ -96,7 +100,7 @@ def _denoise(add: Add) -> None:
     add("--offset", "poisson: the value of no light (default: 0)", type=float)
     text = "a file with the kernel that colours the noise: 2-D for bm3d, 3-D for bm4d"
     add("--correlation KERNEL", text, type=Path)
-    text = "the input's axes, such as ZYX or TCYX; S is colour (default: from the file)"
+    text = "the input's axes, such as ZYX or TCYX; S is colour, R position (default: from the file)"
     add("--axes", text, type=str.upper)
     text = "refuse a file that declares more pixel data (default: 64)"
     add("--max-gib N", text, type=_number(), default=64.0)

@@ -2,8 +2,11 @@
 
 import logging
 import os
+import shutil
 from argparse import Namespace
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,30 +14,35 @@ import torch
 from tqdm import tqdm
 
 from .. import io, noise
+from ..io.atomic import replacing
 from ..models import Denoiser, Noise
 from ..models.color import MANY_BANDS
 from ..models.description import joined
-from ..models.functional import METHODS, estimate_noise, from_numpy
-from .console import report, say, usable_device
+from ..models.functional import METHODS, from_numpy
+from ..models.known import told
+from ..models.whole import Whole
+from .background import zero_background
+from .console import report, say, usable_device, warnings_about
+from .jobs import COMPANION, Job, find_jobs
 from .samples import Samples, depth_axis
 
 # Small samples are denoised together, up to this many values at a time.
 BATCH_VALUES = 1 << 22
-
-# What was estimated: the noise of each batch, or named figures for each sample.
-Estimates = dict[str, list[Any]]
+LIBRARIES = ("tifffile", "imagecodecs", "nibabel", "pydicom")
 
 
 def run(args: Namespace) -> int:
     _check_options(args)
-    for library in ("tifffile", "imagecodecs", "nibabel"):  # a broken file gets one line, ours
+    for library in LIBRARIES:  # a broken file gets one line, ours
         logging.getLogger(library).setLevel(logging.CRITICAL)
-    args.device, jobs, failed = usable_device(args.device), _jobs(args.input, args.output), False
-    for source, target in tqdm(jobs, unit="file", disable=True if len(jobs) == 1 else None):
+    args.device, failed = usable_device(args.device), False
+    jobs = find_jobs(args.input, args.output, args.stack)
+    for job in tqdm(jobs, unit="file", disable=True if len(jobs) == 1 else None):
         try:
-            _denoise_file(source, target, args, progress=len(jobs) == 1 and os.isatty(2))
-        except Exception as error:  # each decoder has its own errors, and the other files go on
-            report(source, error)
+            with warnings_about(job.names[0]):
+                _run_job(job, args, progress=len(jobs) == 1 and os.isatty(2))
+        except Exception as error:  # the other files go on
+            report(job.names[0], error)
             failed = True
     return int(failed)
 
@@ -55,137 +63,140 @@ def _check_options(args: Namespace) -> None:
         raise ValueError(f"--profile must be one of {names}, got {args.profile}")
 
 
-def _jobs(source: Path, target: Path) -> list[tuple[Path, Path]]:
-    if not source.exists():
-        raise FileNotFoundError(f"{source} does not exist")
-    if not source.is_dir() or io.is_zarr(source):
-        into_folder = target.is_dir() and not io.is_zarr(target) and not io.extension(target)
-        return [(source, target / source.name if into_folder else target)]
-    if target.is_file():
-        raise ValueError(f"{source} is a folder, so {target} must be one too")
-    found, others = [], 0
-    for folder, subfolders, files in os.walk(source, onerror=_raise):
-        inner = [Path(folder, name) for name in subfolders if not name.startswith(".")]
-        inner = [path for path in inner if path.resolve() != target.resolve()]
-        subfolders[:] = [path.name for path in inner if not io.is_zarr(path)]
-        visible = [Path(folder, name) for name in files if not name.startswith(".")]
-        images = list(filter(io.extension, visible))
-        found += images + [path for path in inner if io.is_zarr(path)]
-        others += len(files) - len(images)
-    if not found:
-        raise ValueError(f"{source} holds no file that ends in {', '.join(io.EXTENSIONS)}")
-    if others:
-        say(f"{source}: skipping {others} hidden or other file(s)", error=True)
-    return [(path, target / path.relative_to(source)) for path in sorted(found)]
-
-
-def _raise(error: OSError) -> None:
-    raise error
-
-
-def _denoise_file(source: Path, target: Path, args: Namespace, progress: bool) -> None:
-    io.check_target(target, args.force)
+def _run_job(job: Job, args: Namespace, progress: bool) -> None:
+    if job.paths[0].name.endswith(COMPANION) and not job.alone:
+        with replacing(job.targets[0], args.force) as new:
+            shutil.copyfile(job.paths[0], new)
+        return
+    for target in job.targets:
+        io.check_target(target, args.force, io.is_dicom(job.paths[0]))
     limit = args.max_gib * 2**30
-    image = io.read(source, limit)
-    if args.axes:
-        letters = set(args.axes)
-        if not (len(args.axes) == len(letters) == image.pixels.ndim and {"X", "Y"} <= letters):
+    source = io.load_stack(job.paths, limit) if job.stack else io.load(job.paths, limit, job.alone)
+    heard = Estimates(args)
+    tasks = [Task(image, args, heard, source.notes) for image in source.images]
+    io.rehearse(source, job.targets, args.force)
+    for task in tasks:
+        task.run(progress)
+    io.save(source, job.targets, args.force)
+    name, output = job.names
+    for line in heard.lines():
+        say(f"{name}: estimated {line}")
+    for note in dict.fromkeys(source.notes):
+        say(f"{output}: {note}", error=True)
+
+
+class Estimates:
+    """Listens to what the models estimate in one file."""
+
+    def __init__(self, args: Namespace) -> None:
+        self.args, self.found = args, defaultdict[tuple[str, Any], list[Any]](list)
+
+    def __call__(self, name: str, estimate: Any) -> None:
+        for key, value in (estimate._asdict() if name == "camera" else {name: estimate}).items():
+            if isinstance(value, Noise):  # only estimates of one form can be joined
+                form = tuple(f if f is None else f.shape[1:] for f in vars(value).values())
+                self.found[key, form].append(value)
+            elif getattr(self.args, key, None) is None:
+                self.found[key, None].append(value.flatten().float())
+
+    def lines(self) -> Iterator[str]:
+        """Each figure, over all samples."""
+        for (name, form), values in self.found.items():
+            if form:
+                yield str(joined(values))
+            else:
+                low, high = torch.cat(values).aminmax()
+                yield f"{name} {low:.4g}" + (f" to {high:.4g}" if high > low else "")
+
+
+class Task:
+    """One image, and the model that the flags ask for."""
+
+    def __init__(
+        self, image: io.Image, args: Namespace, heard: Estimates, notes: list[str]
+    ) -> None:
+        self.image, self.args, self.heard, self.notes = image, args, heard, notes
+        if args.axes:
+            _check_axes(args.axes, image)
+            image.axes = args.axes
+        if args.noise != "gaussian" and image.pixels.dtype.kind == "c":
+            raise ValueError(f"its values are complex, and --noise {args.noise} takes real ones")
+        options: dict[str, Any] = {"strength": args.strength}
+        planar = depth_axis(image) is None
+        if args.correlation:
+            options["correlation"] = np.asarray(io.read(args.correlation).pixels)
+            planar |= options["correlation"].squeeze().ndim < 3
+        method = args.method or ("bm3d" if planar else "bm4d")
+        if args.profile not in METHODS[method].profiles:
             raise ValueError(
-                f"--axes needs a different letter for each of {image.pixels.shape}, with Y and X"
+                f"a stack goes to bm4d, which has no profile {args.profile}; add --method bm3d"
             )
-        if image.alpha and args.axes.find("S") != image.axes.find("S"):
-            raise ValueError(
-                f"its axes are {image.axes}, and S holds alpha, so --axes must keep S there"
-            )
-        image.axes = args.axes
-    options: dict[str, Any] = {"strength": args.strength}
-    planar = depth_axis(image) is None
-    if args.correlation:
-        options["correlation"] = np.asarray(io.read(args.correlation).pixels)
-        planar |= options["correlation"].squeeze().ndim < 3
-    method = args.method or ("bm3d" if planar else "bm4d")
-    if args.profile not in METHODS[method].profiles:
+        # The noise models fit one set of parameters to the channels that they get together.
+        self.samples = Samples(image, METHODS[method].ndim, bands=args.noise == "gaussian")
+        if self.samples.channels >= MANY_BANDS:
+            options["color"] = "pca"
+        sigma = args.sigma and self.samples.per_channel(args.sigma)
+        units: Any = "data" if sigma is None else args.sigma_units
+        self.inner = METHODS[method](sigma, profile=args.profile, sigma_units=units, **options)
+        self.model = _with_noise_model(self.inner, args).to(args.device)
+
+    def run(self, progress: bool) -> None:
+        """Put the result in place of the image's pixels."""
+        pixels = self.image.pixels
+        if isinstance(pixels, np.ndarray):
+            self.image.pixels = self._in_memory(pixels, progress)
+            return
+        from tqdm.dask import TqdmCallback
+
+        from .lazy import denoised
+
+        if progress:
+            TqdmCallback().register()
+        self.image.pixels = denoised(pixels, self.samples, self.model, self._valid, self.heard)
+
+    def _valid(self, x: np.ndarray) -> np.ndarray:
+        """Which of (B, C, *spatial) hold data."""
+        valid, background = self.image.is_data(x), zero_background(x)
+        if not valid.all():
+            self.notes.append("its NaN and no-data pixels are left as they were")
+        if background.any() and not background.all():
+            self.notes.append("its background of zeros is left as it was")
+        return valid & ~background
+
+    @torch.no_grad()
+    def _in_memory(self, pixels: np.ndarray, progress: bool) -> np.ndarray:
+        samples, image, sigma = self.samples, self.image, self.inner.sigma
+        data = np.array(samples.arranged(pixels))
+        declared = None if image.valid is None else samples.arranged(image.valid)
+        count = max(BATCH_VALUES // data[0].size, 1)
+        self.inner.progress = progress and len(data) <= count  # its own bar is for one call
+        for first in tqdm(range(0, len(data), count), disable=not progress or len(data) <= count):
+            part = slice(first, first + count), slice(samples.channels)
+            x, known = data[part], replace(told(self.inner), whole=Whole(self.heard))
+            if isinstance(sigma, torch.Tensor) and len(sigma) > 1:
+                known = replace(known, sigma=sigma[part[0]])
+            valid = self._valid(x) if declared is None else self._valid(x) & declared[part]
+            mask = None if valid.all() else valid
+            y = self.model(from_numpy(x).to(self.args.device), known, mask=mask).cpu().numpy()
+            # A result that rounds to the no-data value would be lost.
+            np.copyto(x, y, where=image.is_data(y))
+        return samples.restored(data)
+
+
+def _check_axes(axes: str, image: io.Image) -> None:
+    if not (len(axes) == len(set(axes)) == image.pixels.ndim and {"X", "Y"} <= set(axes)):
         raise ValueError(
-            f"a stack goes to bm4d, which has no profile {args.profile}; add --method bm3d"
+            f"--axes needs a different letter for each of {image.pixels.shape}, with Y and X"
         )
-    # The noise models fit one set of parameters to the channels that they get together.
-    samples = Samples(image, METHODS[method].ndim, bands=args.noise == "gaussian")
-    if samples.data.shape[1] >= MANY_BANDS:
-        options["color"] = "pca"
-    sigma = args.sigma and samples.per_channel(args.sigma)
-    units: Any = "data" if sigma is None else args.sigma_units
-    in_memory = isinstance(samples.data, np.ndarray)
-    # A model's own bar is for one call.
-    options["progress"] = progress and in_memory and len(samples.data) <= _batch(samples.data)
-    model = METHODS[method](sigma, profile=args.profile, sigma_units=units, **options)
-    denoise = _in_memory if in_memory else _in_blocks
-    result, estimates = denoise(samples.data, model.to(args.device), args, progress)
-    for name, values in estimates.items():
-        say(f"{source}: estimated {_describe(name, values)}")
-    image.pixels = samples.restore(result)
-    io.write(target, image, force=args.force, limit=limit)
-    for note in image.notes:
-        say(f"{target}: {note}", error=True)
+    if image.alpha and axes.find("S") != image.axes.find("S"):
+        raise ValueError(
+            f"its axes are {image.axes}, and S holds alpha, so --axes must keep S there"
+        )
 
 
-def _describe(name: str, values: list[Any]) -> str:
-    if isinstance(values[0], Noise):
-        return str(joined(values))
-    low, high = torch.cat(values).aminmax()
-    return f"{name} {low:.4g}" + (f" to {high:.4g}" if high > low else "")
-
-
-def _batch(data: np.ndarray) -> int:
-    return max(BATCH_VALUES // max(data[0].size, 1), 1)
-
-
-@torch.no_grad()
-def _in_memory(
-    data: Any, model: Denoiser, args: Namespace, progress: bool
-) -> tuple[Any, Estimates]:
-    result, count, estimates = np.empty_like(data), _batch(data), Estimates()
-    for first in tqdm(range(0, len(data), count), disable=not progress or model.progress):
-        x, sigma = from_numpy(data[first : first + count]).to(args.device), model.sigma
-        if isinstance(sigma, torch.Tensor) and len(sigma) > 1:
-            sigma = sigma[first : first + count]
-        y, found = _with_noise_model(x, sigma, model, args)
-        result[first : first + count] = y.cpu().numpy()
-        for name, values in found.items():
-            estimates.setdefault(name, []).append(values)
-    return result, estimates
-
-
-def _with_noise_model(
-    x: torch.Tensor, sigma: Any, model: Denoiser, args: Namespace
-) -> tuple[torch.Tensor, dict[str, Any]]:
-    """The result, and whatever had to be estimated for it."""
+def _with_noise_model(model: Denoiser, args: Namespace) -> torch.nn.Module:
     if args.noise == "poisson":
         camera = {"gain": args.gain, "read_sigma": args.read_sigma, "offset": args.offset or 0.0}
-        poisson = noise.PoissonGaussian(model, **camera)
-        fitted = poisson.fit(x)._asdict() if None in camera.values() else {}
-        return poisson(x), {name: fitted[name] for name in fitted if getattr(args, name) is None}
-    if args.noise == "speckle":
-        speckle = noise.Speckle(model)
-        return speckle(x), {"looks": speckle.estimate_looks(x)}
-    wrapper: Any = {"rician": noise.Rician, "impulse": noise.Impulse}.get(args.noise)
-    denoiser: Any = wrapper(model) if wrapper else model
-    if sigma is not None:
-        return denoiser(x, sigma), {}
-    sigma = denoiser.estimate_sigma(x) if wrapper else estimate_noise(x, spatial_dims=model.ndim)
-    return denoiser(x, sigma), {"sigma": sigma}
-
-
-def _in_blocks(
-    data: Any, model: Denoiser, args: Namespace, progress: bool
-) -> tuple[Any, Estimates]:
-    from tqdm.dask import TqdmCallback
-
-    from ..distributed import first_pass, second_pass
-
-    if args.noise != "gaussian":
-        raise ValueError("Zarr is denoised in blocks, which takes Gaussian noise only")
-    if progress:
-        TqdmCallback().register()
-    known = first_pass(data, model).persist()
-    estimates = {} if args.sigma else {"sigma": [each.sigma for each in known.compute().flat]}
-    return second_pass(data, model, known).rechunk(data.chunks), estimates
+        return noise.PoissonGaussian(model, **camera)
+    kinds = {"rician": noise.Rician, "impulse": noise.Impulse, "speckle": noise.Speckle}
+    return kinds[args.noise](model) if args.noise in kinds else model

@@ -1,55 +1,90 @@
-"""NIfTI-1 and NIfTI-2, plain or gzipped. Pixels are in the file's real units, after its scaling."""
+"""NIfTI-1, NIfTI-2 and Analyze, in one file or as .hdr and .img. Pixels are in real units."""
 
-import gzip
+import shutil
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
 
-from .image import Image, check_size
+from .image import AFFINE, SPACING, FileError, Image, Source
+from .kinds import extension, opened, with_ending
+from .units import Scaling, Spacing
 
-HEADER = "affine and voxel size"
-HOLDS = {HEADER, "axes"}
+# Fields beyond the geometry that say something if they are set.
+_FIELDS = ("descrip", "aux_file", "intent_code", "intent_name", "slice_code", "dim_info")
 
 
-def read(path: Path, limit: float) -> Image:
-    with path.open("rb") as raw:
-        stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-        start = stream.read(348)
-        if start[344:347] != b"n+1" and start[4:7] != b"n+2":
-            raise ValueError("it is gzipped, but no NIfTI file")
+def read(source: Source) -> list[Image]:
+    if extension(source.path) in (".hdr", ".img"):
+        if not (data := with_ending(source.path, ".img")).is_file():
+            raise FileError(f"its pixels, {data.name}, are missing")
+        return [_image(nibabel.load(with_ending(source.path, ".hdr"), mmap=False), source)]
+    with opened(source.path) as stream:
+        kind = nibabel.Nifti2Image if stream.read(8)[4:7] == b"n+2" else nibabel.Nifti1Image
         stream.seek(0)
-        file = (nibabel.Nifti2Image if start[4:7] == b"n+2" else nibabel.Nifti1Image).from_stream(
-            stream
-        )
-        stored: Any = file.dataobj
-        scaled = (stored.slope, stored.inter) != (1, 0)
-        check_size(file.shape, np.float64 if scaled else stored.dtype, limit)
-        if stored.dtype.kind not in "iufc" or not 2 <= len(file.shape) <= 7:
-            raise ValueError(f"expected numbers on 2 to 7 axes, got {stored.dtype} {file.shape}")
-        pixels = np.array(stored.get_unscaled())
-    if scaled:
-        pixels = pixels * np.float64(stored.slope) + np.float64(stored.inter)
-    header = (type(file), file.header, stored.slope, stored.inter)
-    return Image(pixels, "XYZTUVW"[: pixels.ndim], extras={HEADER: header})
+        return [_image(kind.from_stream(stream), source)]  # type: ignore[arg-type]
 
 
-def write(path: Path, image: Image) -> None:
-    pixels = image.pixels
-    if HEADER in image.extras:
-        kind, header, slope, inter = image.extras[HEADER]
-        dtype = header.get_data_dtype()
-        if (slope, inter) != (1, 0):
-            pixels = (pixels - np.float64(inter)) / np.float64(slope)
-            if dtype.kind in "iu":
-                pixels = pixels.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
-        file = kind(pixels.astype(dtype), None, header)
-        file.header.set_slope_inter(slope, inter)
-    else:
-        if "S" in image.axes:
-            raise ValueError("NIfTI cannot hold colour; write TIFF")
-        order = sorted(range(pixels.ndim), key=lambda i: ("XYZT" + image.axes).index(image.axes[i]))
-        pixels = pixels.transpose(order).astype("f4" if pixels.dtype == "f2" else pixels.dtype)
-        file = nibabel.Nifti1Image(pixels, np.eye(4), dtype=pixels.dtype)
+def _image(file: Any, source: Source) -> Image:
+    stored, header = file.dataobj, file.header
+    if stored.dtype.kind not in "iufc" or not 2 <= len(file.shape) <= 7:
+        kind = "colours" if stored.dtype.names else stored.dtype
+        raise FileError(f"expected numbers on 2 to 7 axes, got {kind} {file.shape}")
+    scaling = Scaling(stored.dtype, stored.slope, stored.inter)
+    dtype = stored.dtype if scaling[1:] == (1, 0) else np.result_type(stored.dtype, np.float64)
+    source.check_size(file.shape, dtype)
+    image = Image(scaling.real(stored.get_unscaled(), dtype), "XYZTUVW"[: len(file.shape)])
+    image.layout = {"header": header, "scaling": scaling, "offset": stored.offset}
+    image.extras[AFFINE] = file.affine
+    nifti = isinstance(header, nibabel.Nifti1Header)
+    length, time = header.get_xyzt_units() if nifti else ("mm", "sec")
+    steps = zip("XYZT", header.get_zooms(), (length, length, length, time), strict=False)
+    if spacing := Spacing.of({axis: (step, unit) for axis, step, unit in steps}):
+        image.extras[SPACING] = spacing
+    if any(header[name].item() for name in _FIELDS if name in header) or (
+        nifti and header.extensions
+    ):
+        image.extras["the header's other fields"] = None
+    return image
+
+
+def rewrite(source: Source, path: Path) -> bool:
+    (image,) = source.images
+    header, scaling = image.layout["header"], image.layout["scaling"]
+    stored = scaling.stored(image.pixels)
+    if isinstance(header, nibabel.Nifti1Header):
+        file = _kind(path, isinstance(header, nibabel.Nifti2Header))(stored, None, header)
+        file.header.set_slope_inter(scaling.slope, scaling.intercept)
+        file.to_filename(path)
+        return True
+    if not _is_pair(path):
+        return False
+    for ending in (".hdr", ".img", ".mat"):  # SPM keeps Analyze's affine in the last
+        if with_ending(source.path, ending).is_file():
+            shutil.copyfile(with_ending(source.path, ending), with_ending(path, ending))
+    with with_ending(path, ".img").open("r+b") as data:
+        data.seek(image.layout["offset"])
+        data.write(stored.tobytes("F"))
+    return True
+
+
+def write(path: Path, image: Image, notes: list[str]) -> None:
+    pixels, axes = image.volume("NIfTI", 7)
+    pixels = pixels.astype("f4" if pixels.dtype == "f2" else pixels.dtype)
+    spacing = image.extras.pop(SPACING, Spacing({}, None))
+    steps, unit = spacing.into("meter", "mm", "micron")
+    zooms = [steps.get(axis, 1.0) for axis in axes]
+    affine = image.extras.pop(AFFINE, np.diag([*(steps.get(axis, 1.0) for axis in "XYZ"), 1]))
+    file = _kind(path, max(pixels.shape) > 32767)(pixels, affine, dtype=pixels.dtype)
+    file.header.set_zooms([*file.header.get_zooms()[:3], *zooms[3:]])
+    file.header.set_xyzt_units(unit, "sec" if "T" in steps else None)
     file.to_filename(path)
+
+
+def _is_pair(path: Path) -> bool:
+    return extension(path) in (".hdr", ".img")
+
+
+def _kind(path: Path, second: bool) -> Any:
+    return getattr(nibabel, f"Nifti{1 + second}{'Pair' if _is_pair(path) else 'Image'}")

@@ -4,13 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .image import Image, check_size, guess_axes
-
-HOLDS = {"alpha"}
+from .image import ALPHA, FileError, Image, Source, guess_axes
 
 
-def read(path: Path, limit: float) -> Image:
-    with path.open("rb") as file:
+def read(source: Source) -> list[Image]:
+    with source.path.open("rb") as file:
         major, _ = np.lib.format.read_magic(file)
         header = (
             np.lib.format.read_array_header_1_0
@@ -19,14 +17,14 @@ def read(path: Path, limit: float) -> Image:
         )
         shape, _, dtype = header(file)
         if dtype.kind not in "iufc":
-            raise ValueError(f"it holds {dtype}, not numbers; pickled objects are never loaded")
-        check_size(shape, dtype, limit)
+            raise FileError(f"it holds {dtype}, not numbers; pickled objects are never loaded")
+        source.check_size(shape, dtype)
         file.seek(0)
-        return Image(
-            np.load(file, allow_pickle=False), guess_axes(shape), layout={"guessed axes": True}
-        )
+        pixels = np.load(file, allow_pickle=False)
+    return [Image(pixels, guess_axes(shape), layout={"guessed axes": True})]
 
 
-def write(path: Path, image: Image) -> None:
+def write(path: Path, image: Image, notes: list[str]) -> None:
+    image.extras.pop(ALPHA, None)
     with path.open("wb") as file:
         np.save(file, image.pixels, allow_pickle=False)

@@ -16,13 +16,14 @@ from ..stages import legacy
 from ..stages.precision import Constant
 from ..stages.private_torch import before_loading
 from ..stages.threshold import set_number
-from . import estimation, filtering, inputs, stored
+from . import filtering, inputs, stored
 from .color import Color
 from .description import Noise
 from .filtering import Plan
 from .inputs import Mask, Sigma
-from .known import Known, SigmaUnits, fitted, needs_tiles, settle, told
+from .known import Known, Settled, SigmaUnits, fitted, settle, told
 from .profiles import Profile
+from .whole import Whole
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
@@ -142,9 +143,7 @@ class Denoiser(nn.Module):
                 affect nothing, and come back as they were.
         """
         inputs.check_tensor(x)
-        # Who passes a Known has settled what the axes are.
-        certain = isinstance(sigma, Known) and x.ndim == self.ndim + 2
-        shape = tuple(x.shape) if certain else inputs.batched_shape(x.shape, self.ndim)
+        shape = inputs.batched_shape(x.shape, self.ndim, certain=isinstance(sigma, Known))
         if pilot is not None:
             self._check_pilot(pilot, x)
         known = told(self, sigma)
@@ -153,29 +152,26 @@ class Denoiser(nn.Module):
         if not shape[0]:
             return x.clone()
         with inputs.exact(x):
-            real = inputs.filled(x.reshape(shape), known.mask)
+            real = inputs.filled(x.reshape(shape), known.mask, known.whole)
             if torch.jit.is_tracing():  # it records the tiles of one shape, and checks no other
                 real = real * inputs.require_shape(real.detach(), str([*map(int, real.shape)]))
             if pilot is not None:
-                pilot = inputs.filled(pilot.reshape(shape), known.mask).to(real.dtype)
-            if known.settled is None:
-                known = fitted(known, shape, x.dtype, real, batched=x.ndim == len(shape))
-                valid = None if known.mask is None else inputs.for_parts(known.mask, x.dtype)
-                facts = estimation.gather(real, valid, needs_tiles(known))
-                known = settle(known, facts, x.dtype, pilot)
-            y = self._filter(real, pilot, known)
+                pilot = inputs.filled(pilot.reshape(shape), known.mask, known.whole).to(real.dtype)
+            known = fitted(known, shape, x.dtype, real, batched=x.ndim == len(shape))
+            y = self._filter(real, pilot, settle(known, real, x.dtype, pilot), known.whole)
             return inputs.restored(y, x.reshape(shape), known.mask).reshape(x.shape)
 
-    def _filter(self, x: Tensor, pilot: Tensor | None, known: Known) -> Tensor:
-        assert known.settled is not None
-        plan = plan_of(self, Call(self.backend, None, self.memory_budget, known.origin))
-        if not self.progress or known.origin:
-            return filtering.denoise(plan, x, pilot, known.settled)
-        rounds = len(x) if known.settled.channels.subspace else 1
+    def _filter(self, x: Tensor, pilot: Tensor | None, settled: Settled, whole: Whole) -> Tensor:
+        if whole.rehearse(settled.noise):
+            return x
+        plan = plan_of(self, Call(self.backend, None, self.memory_budget, whole.origin))
+        if not self.progress or whole.origin:
+            return filtering.denoise(plan, x, pilot, settled)
+        rounds = len(x) if settled.channels.subspace else 1
         total = (len(plan.steps) - (pilot is not None)) * rounds
         with tqdm(total=total, desc=type(self).__name__, bar_format=_BAR) as bar:
             call = plan.call._replace(advance=lambda share: bar.update(min(share, total - bar.n)))
-            return filtering.denoise(plan._replace(call=call), x, pilot, known.settled)
+            return filtering.denoise(plan._replace(call=call), x, pilot, settled)
 
     def _check_pilot(self, pilot: Tensor, x: Tensor) -> None:
         inputs.check_tensor(pilot, "pilot")

@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from importlib import resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from ..stages.survey import BLOCK, Blocks, sample_tiles, survey, without_spikes
 from ..stages.tracing import is_traced, opaque
 from . import inputs
 from .description import Noise
+from .whole import Reading, Whole
 
 # With fewer blocks than this a spectrum cannot be told, and the noise is taken as white.
 FEWEST_BLOCKS = 48
@@ -41,11 +42,22 @@ class Facts(NamedTuple):
     valid: Tensor | None = None  # the same of the mask
 
 
-def gather(x: Tensor, mask: Tensor | None, tiles: bool = True) -> Facts:
-    """The facts of a tensor."""
-    grey = (x[:, 1:] == x[:, :1]).flatten(1).all(1) if x.shape[1] == 3 else None
-    sampled = [sample_tiles(v.detach()) if tiles and v is not None else None for v in (x, mask)]
-    return Facts(tuple(x.shape), inputs.extremes(x), grey, *sampled)
+def readings(x: Tensor, mask: Tensor | None, tiles: bool = True) -> list[Reading]:
+    """What :func:`as_facts` needs."""
+    same = (x[:, 1:] == x[:, :1]).byte() if x.shape[1] == 3 else None
+    sampled = [(sample_tiles, v if tiles else None) for v in (x.detach(), mask)]
+    return [(inputs.extremes, x), (inputs.extremes, same), *sampled]
+
+
+def as_facts(shape: Shape, span: inputs.Extremes, same: Any, tiles: Any, valid: Any) -> Facts:
+    """From what was read of data of this shape."""
+    return Facts(shape, span, None if same is None else same.low > 0, tiles, valid)
+
+
+def gather(x: Tensor, mask: Tensor | None, whole: Whole, tiles: bool = True) -> Facts:
+    """The facts of real (B, C, *spatial)."""
+    shape = whole.shape(tuple(x.shape))
+    return whole.decide(lambda *read: as_facts(shape, *read), *readings(x, mask, tiles))
 
 
 def estimate(facts: Facts, colour: bool, check: bool) -> Noise:

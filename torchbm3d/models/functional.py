@@ -15,6 +15,7 @@ from .description import Noise
 from .gaussian import GaussianThresholdBM3D
 from .gbm3d import GBM3D
 from .known import told
+from .whole import Whole
 
 METHODS: dict[str, type[Denoiser]] = {
     "bm3d": BM3D,
@@ -116,9 +117,10 @@ def estimate_noise(
         raise ValueError(f"expected at least one sample, got {tuple(x.shape)}")
     valid = inputs.check_mask(mask, x, shape)
     with inputs.exact(x):
-        real = inputs.filled(x.detach().reshape(shape), valid)
-        inputs.require_finite_data(real)
-        facts = estimation.gather(real, None if valid is None else inputs.for_parts(valid, x.dtype))
+        real = inputs.filled(x.detach().reshape(shape), valid, Whole())
+        valid = None if valid is None else inputs.for_parts(valid, x.dtype)
+        facts = estimation.gather(real, valid, Whole())
+        inputs.require_finite_data(facts.span)
         return estimation.estimate(facts, colour=real.shape[1] == 3, check=True)
 
 
@@ -145,6 +147,6 @@ def estimate_sigma(x: Tensor, *, spatial_dims: int | None = None) -> Tensor:
     shape = _batched_shape(x, spatial_dims)
     with inputs.exact(x):
         real = inputs.to_real(x.reshape(shape))
-        one = inputs.require_finite_data(real)
+        one = inputs.require_finite_data(inputs.extremes(real))
         sigma = inputs.estimate(real) * one
     return sigma if x.ndim == len(shape) else sigma[0]

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from ..stages.estimation import NoiseEstimator, sample_blocks
-from ..stages.filling import fill_gaps
+from ..stages.filling import fill_gaps, known_sums, means, valid_mean
 from ..stages.geometry import spread
 from ..stages.tracing import can_branch, opaque
+from .whole import Whole
 
 Sigma = float | Tensor | np.ndarray | Sequence[float]
 Mask = Tensor | np.ndarray
@@ -34,9 +35,11 @@ class Extremes(NamedTuple):
         return torch.maximum(-self.low, self.high)
 
 
-def batched_shape(shape: Sequence[int], ndim: int) -> tuple[int, ...]:
-    """The (B, C, *spatial) that a shape stands for."""
+def batched_shape(shape: Sequence[int], ndim: int, certain: bool = False) -> tuple[int, ...]:
+    """The (B, C, *spatial) that a shape stands for. ``certain``: all its axes are as they seem."""
     shape = tuple(shape)
+    if certain and len(shape) == ndim + 2:
+        return shape
     if not ndim <= len(shape) <= ndim + 2:
         hint = "; use BM4D for volumes" if (ndim, len(shape)) == (2, 5) else ""
         raise ValueError(f"expected {_LAYOUTS[ndim]}, got {shape}{hint}")
@@ -168,18 +171,28 @@ def check_mask(mask: Mask | None, x: Tensor, shape: Sequence[int]) -> Tensor | N
         return None
     if isinstance(mask, np.ndarray):
         mask = torch.tensor(np.ascontiguousarray(mask))
-    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
-        kind = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
-        raise TypeError(f"mask must be boolean, and True where x is valid, got {kind}")
-    if not _broadcasts(mask.shape, x.shape):
-        raise ValueError(f"mask must broadcast to x, {tuple(x.shape)}, got {tuple(mask.shape)}")
+    if not isinstance(mask, Tensor):
+        check_mask_form(False, type(mask).__name__, (), ())
+    check_mask_form(mask.dtype == torch.bool, mask.dtype, mask.shape, x.shape)
     return mask.to(x.device).expand(x.shape).reshape(shape)
 
 
-def filled(x: Tensor, mask: Tensor | None) -> Tensor:
+def check_mask_form(boolean: bool, kind: object, shape: Sequence[int], x: Sequence[int]) -> None:
+    """Refuse a mask of this kind and shape, unless it fits data of the shape ``x``."""
+    if not boolean:
+        raise TypeError(f"mask must be boolean, and True where x is valid, got {kind}")
+    if not _broadcasts(shape, x):
+        raise ValueError(f"mask must broadcast to x, {tuple(x)}, got {tuple(shape)}")
+
+
+def filled(x: Tensor, mask: Tensor | None, whole: Whole) -> Tensor:
     """:func:`to_real`, with a guess from their neighbours in place of the masked pixels."""
     real = to_real(x)
-    return real if mask is None else fill_gaps(real, for_parts(mask, x.dtype), x.ndim - 2)
+    if mask is None:
+        return real
+    valid = for_parts(mask, x.dtype)
+    far = whole.decide(valid_mean, *[(means, sums) for sums in known_sums(real, valid)])
+    return fill_gaps(real, valid, x.ndim - 2, far)
 
 
 def for_parts(values: Tensor, dtype: torch.dtype) -> Tensor:
@@ -242,9 +255,9 @@ def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
     return sigma.new_ones(())
 
 
-def require_finite_data(x: Tensor) -> Tensor:
-    """:func:`require_finite` for real (B, ...) alone."""
-    return require_finite(x.new_zeros(()), extremes(x).peak()[None])
+def require_finite_data(span: Extremes) -> Tensor:
+    """:func:`require_finite` for the data alone."""
+    return require_finite(span.low.new_zeros(()), span.peak()[None])
 
 
 @opaque("require_shape", fake=lambda x, shape: x.new_empty(()))

@@ -1,4 +1,4 @@
-"""What is known about an input, as one value: first what was told, then what its data adds.
+"""What is known about an input, as one value, and what its data settles.
 
 A model takes a :class:`Known` in place of a sigma. That is how wrappers, blocks and the command
 tell it what they know.
@@ -18,6 +18,7 @@ from .color import Channels, Color, arrange, is_colour
 from .description import Noise
 from .estimation import Facts
 from .inputs import Extremes, Sigma
+from .whole import Whole
 
 SigmaUnits = Literal["auto", "data", "8bit"]
 
@@ -31,11 +32,14 @@ class Settled(NamedTuple):
     channels: Channels
 
 
+_IN_MEMORY = Whole()
+
+
 @dataclass(frozen=True, eq=False)
 class Known:
     """Its fields from ``sigma_units`` to ``lags`` start as the model's own attributes."""
 
-    sigma: Sigma | Noise | None = None  # as told, or once settled as estimated
+    sigma: Sigma | Noise | None = None
     sigma_units: SigmaUnits = "auto"
     data_range: float | None = None
     color: Color = "auto"
@@ -44,13 +48,12 @@ class Known:
     correlated: bool = False
     lags: Constant | None = None  # the correlation, where the steps do not hold it
     mask: Tensor | None = None  # (B, C, *spatial)
-    settled: Settled | None = None
-    origin: Shape = ()  # where a block starts in its array
+    facts: Facts | None = None  # of data so like the input that they stand for it
+    whole: Whole = _IN_MEMORY
 
     def __mul__(self, factor: float) -> "Known":
         """For a subclass or a hook that scales the sigma that it is called with."""
-        settled = self.settled and self.settled._replace(noise=self.settled.noise * factor)
-        return replace(self, strength=self.strength * factor, settled=settled)
+        return replace(self, strength=self.strength * factor)
 
     __rmul__ = __mul__
 
@@ -71,6 +74,7 @@ def told(denoiser: Any, sigma: Sigma | Noise | Known | None = None, model: Any =
 def fitted(known: Known, shape: Shape, dtype: torch.dtype, like: Tensor, batched: bool) -> Known:
     """With its sigma checked against (B, C, *spatial) of this type, and placed as ``like`` is."""
     is_colour(known.color, shape[1], dtype.is_complex)
+    shape = known.whole.shape(shape)
     if known.lags is not None and known.lags.shape[0] not in (1, shape[1]):
         raise ValueError(
             f"the correlation is for {known.lags.shape[0]} channels, and x has {shape[1]}"
@@ -83,8 +87,8 @@ def fitted(known: Known, shape: Shape, dtype: torch.dtype, like: Tensor, batched
     return replace(known, sigma=inputs.sigma_field(known.sigma, shape, like, batched))
 
 
-def needs_tiles(known: Known) -> bool:
-    """Whether :func:`settle` looks at sampled pixels."""
+def _needs_tiles(known: Known) -> bool:
+    """Whether :func:`_settled` looks at sampled pixels."""
     if known.correlated and not isinstance(known.sigma, Tensor):
         raise ValueError(
             "give sigma as numbers with a correlation, or neither to have both estimated"
@@ -93,8 +97,30 @@ def needs_tiles(known: Known) -> bool:
     return not isinstance(levels, Tensor) or levels.shape[1] > 1 or known.color == "pca"
 
 
-def settle(known: Known, facts: Facts, dtype: torch.dtype, pilot: Tensor | None = None) -> Known:
-    """Add the range, the noise and the channels' arrangement to what :func:`fitted` returned."""
+def settle(known: Known, real: Tensor, dtype: torch.dtype, pilot: Tensor | None) -> Settled:
+    """The range, the noise and the channels' arrangement, given what :func:`fitted` returned."""
+    whole, tiles = known.whole, _needs_tiles(known)
+    if known.facts is not None:
+        settled, estimate = _settled(known, known.facts, dtype, pilot)
+    else:
+        shape = whole.shape(tuple(real.shape))
+        valid = None if known.mask is None else inputs.for_parts(known.mask, dtype)
+        settled, estimate = whole.decide(
+            lambda *read: _settled(known, estimation.as_facts(shape, *read), dtype, pilot),
+            *estimation.readings(real, valid, tiles),
+        )
+    if estimate is not None:
+        whole.report("sigma", estimate)
+    if settled.noise.places is not None:
+        noise = replace(settled.noise, places=whole.part(settled.noise.places))
+        settled = settled._replace(noise=noise)
+    return settled
+
+
+def _settled(
+    known: Known, facts: Facts, dtype: torch.dtype, pilot: Tensor | None
+) -> tuple[Settled, Noise | None]:
+    """With the noise's estimate, if one was needed."""
     given, span, channels = known.sigma, facts.span, facts.shape[1]
     one = span.low.new_ones(())
     if known.check_finite:
@@ -114,10 +140,11 @@ def settle(known: Known, facts: Facts, dtype: torch.dtype, pilot: Tensor | None 
     elif isinstance(given, Noise):
         noise = given
     else:
-        noise = given = estimation.estimate(facts, colour, known.check_finite)
+        noise = estimation.estimate(facts, colour, known.check_finite)
+    estimate = noise if given is None else None
     noise = replace(noise, levels=noise.levels * (one * known.strength))
     arranged = arrange(known.color, noise, dtype.is_complex, facts)
     if colour and facts.grey is not None and noise.to_channels is None:
         noise = description.copied(noise, facts.grey)
     white = inputs.white_level(known.data_range, dtype, span)
-    return replace(known, sigma=given, settled=Settled(span, white, noise, arranged))
+    return Settled(span, white, noise, arranged), estimate

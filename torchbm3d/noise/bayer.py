@@ -23,6 +23,8 @@ class Bayer(Wrapper):
         denoiser: A 2-D model, or a noise model around one, such as :class:`PoissonGaussian`.
     """
 
+    margin = 1
+
     def __init__(self, denoiser: Callable[..., Tensor]) -> None:
         super().__init__(denoiser)
         if self.ndim != 2:
@@ -42,12 +44,13 @@ class Bayer(Wrapper):
         own = sigma.sigma if isinstance(sigma, Known) else sigma  # the denoiser's is of the planes
         if own is not None and not isinstance(own, Noise):
             own = inputs.check_sigma(own)
-            if isinstance(own, Tensor) and own.shape[-2:] == x.shape[-2:]:
+            if isinstance(own, Tensor) and own.shape[-2:] == known.whole.shape(x.shape)[-2:]:
                 own = self.planes(own)
         arguments: list[object] = [] if own is None else [own]
         if isinstance(self.denoiser, (Denoiser, Wrapper)):
             color = "pca" if known.color == "auto" else known.color
-            arguments = [replace(known, sigma=own, color=color)]
+            whole = known.whole.halved()
+            arguments = [replace(known, sigma=own, color=color, facts=None, whole=whole)]
         y = self.denoiser(planes, *arguments, **self._masked(x, mask))
         mosaic = y.unflatten(1, (2, 2)).permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
         return mosaic[:, : x.shape[-2], : x.shape[-1]].reshape(x.shape)

@@ -1,19 +1,23 @@
 """Salt-and-pepper noise: find the pixels that were replaced, fill them, then filter."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..models import Noise, inputs
-from ..models.inputs import Mask, Sigma
+from ..models import Noise, estimation, inputs
+from ..models.inputs import Extremes, Mask, Sigma
 from ..models.known import Known
-from ..stages.filling import box_sum, fill_gaps
+from ..stages.estimation import sample_blocks
+from ..stages.filling import RADII, box_sum, means
 from .wrapper import Wrapper
 
 # The denoiser's sigma in each round of filling, as a share of the distance from pepper to salt.
 ROUNDS = np.geomspace(0.08, 0.02, 5).tolist()
+# An extreme value is real if it fills most of the window that reaches this far around it.
+RADIUS = 3
 
 
 class Impulse(Wrapper):
@@ -27,6 +31,8 @@ class Impulse(Wrapper):
         values: The values of pepper and salt. If not given, 0 and the denoiser's ``data_range``.
     """
 
+    calls, margin = len(ROUNDS) + 1, RADIUS + sum(RADII)
+
     def __init__(
         self, denoiser: Callable[..., Tensor], *, values: tuple[float, float] | None = None
     ) -> None:
@@ -39,11 +45,17 @@ class Impulse(Wrapper):
         self, x: Tensor, sigma: Sigma | Noise | Known | None = None, *, mask: Mask | None = None
     ) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
-        real, known = self._read(x, mask, sigma)
-        trusted, contrast = self._detect(real, x.dtype, known)
-        y, noise = fill_gaps(real, trusted, self.ndim), self._given_sigma(known, x, real)
+        real, known, span = self._read(x, mask, sigma)
+        trusted, contrast = self._detect(real, x.dtype, known, span)
+        y, noise = (
+            inputs.filled(real, trusted, known.whole),
+            self._given_sigma(known, x, real, span),
+        )
         if noise is None:
-            noise = self._spread(self._estimate(y, trusted, known.mask))
+            noise = self._spread(self._estimate(y, trusted, known))
+            known.whole.report("sigma", noise)
+        if known.color != "pca":  # the rounds hardly change the range or the colours
+            known = replace(known, facts=estimation.gather(y, None, known.whole, y.shape[1] > 1))
         for share in ROUNDS:
             level = torch.maximum(share * contrast, self._level(noise))
             y = torch.where(trusted, real, self._denoise(y, level, known, known.data_range))
@@ -51,19 +63,24 @@ class Impulse(Wrapper):
 
     def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B,) the Gaussian noise beneath the impulses."""
-        real, known = self._read(x, mask)
-        trusted, _ = self._detect(real, x.dtype, known)
-        return self._estimate(fill_gaps(real, trusted, self.ndim), trusted, known.mask)
+        real, known, span = self._read(x, mask)
+        trusted, _ = self._detect(real, x.dtype, known, span)
+        return self._estimate(inputs.filled(real, trusted, known.whole), trusted, known)
 
-    def _estimate(self, filled: Tensor, trusted: Tensor, valid: Tensor | None) -> Tensor:
-        # Filled pixels carry almost none of the noise.
-        share = self._mean(trusted.to(filled.dtype), valid).flatten().clamp_min(0.1)
-        return inputs.estimate(inputs.saturate(filled, valid)) / share.sqrt()
+    def _estimate(self, filled: Tensor, trusted: Tensor, known: Known) -> Tensor:
+        valid = torch.ones_like(trusted) if known.mask is None else known.mask
+        return known.whole.decide(
+            _beneath,
+            *[(sample_blocks, values) for values in (filled.detach(), known.mask)],
+            *[(means, chosen.to(filled.dtype)) for chosen in (trusted & valid, valid)],
+        )
 
-    def _detect(self, real: Tensor, dtype: torch.dtype, known: Known) -> tuple[Tensor, Tensor]:
+    def _detect(
+        self, real: Tensor, dtype: torch.dtype, known: Known, span: Extremes
+    ) -> tuple[Tensor, Tensor]:
         """Which pixels to trust, and the distance from pepper to salt."""
         if self.values is None:
-            salt = self._spread(inputs.white_level(known.data_range, dtype, inputs.extremes(real)))
+            salt = self._spread(inputs.white_level(known.data_range, dtype, span))
             pepper = torch.zeros_like(salt)
         else:
             pepper, salt = (self._spread(real.new_full((len(real),), v)) for v in self.values)
@@ -71,5 +88,11 @@ class Impulse(Wrapper):
 
     def _stuck(self, extreme: Tensor) -> Tensor:
         """The pixels at an extreme value, but for those within a region that is really so."""
-        same = box_sum(extreme.float(), 3, self.ndim)
-        return extreme & (3 * same <= 2 * box_sum(torch.ones_like(same), 3, self.ndim))
+        same = box_sum(extreme.float(), RADIUS, self.ndim)
+        return extreme & (3 * same <= 2 * box_sum(torch.ones_like(same), RADIUS, self.ndim))
+
+
+def _beneath(blocks: Tensor, valid: Tensor | None, trusted: Tensor, present: Tensor) -> Tensor:
+    # Filled pixels carry almost none of the noise.
+    share = (trusted.flatten(1).sum(1) / present.flatten(1).sum(1).clamp_min(1e-12)).clamp_min(0.1)
+    return inputs.estimate_blocks(inputs.saturate(blocks, valid)) / share.sqrt()

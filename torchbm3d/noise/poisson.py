@@ -10,7 +10,6 @@ from torch import Tensor
 from ..models import inputs
 from ..models.inputs import Mask
 from ..models.known import Known
-from ..stages.estimation import sample_blocks
 from ..stages.tracing import opaque
 from .wrapper import Wrapper
 
@@ -40,6 +39,8 @@ class PoissonGaussian(Wrapper):
         offset: The value of no light.
     """
 
+    takes_sigma = False
+
     def __init__(
         self,
         denoiser: Callable[..., Tensor],
@@ -62,9 +63,8 @@ class PoissonGaussian(Wrapper):
 
     def forward(self, x: Tensor, known: Known | None = None, *, mask: Mask | None = None) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
-        self._refuse_sigma(known)
-        real, known = self._read(x, mask, known)
-        gain, read_sigma, offset = map(self._spread, self._camera(real, known.mask))
+        real, known, span = self._read(x, mask, known)
+        gain, read_sigma, offset = map(self._spread, self._camera(real, known))
         read = (read_sigma / gain).square()
         stable = 2 * ((real - offset) / gain + 3 / 8 + read).clamp_min(1e-12).sqrt()
         d = self._denoise(stable, 1.0, known).clamp_min(2 * math.sqrt(3 / 8))
@@ -72,10 +72,8 @@ class PoissonGaussian(Wrapper):
         photons = series - 1 / 8 - read
         light = photons.clamp_min(0) * gain
         # A denoiser leans towards the median of skewed noise, which shifts the mean by up to 2 %.
-        measured, found = (self._mean(v, known.mask) for v in (real - offset, light))
-        y = light * (measured / torch.maximum(found, 1e-6 * gain)).clamp(0.95, 1.05) + offset
+        y = self._with_mean_of(light, real - offset, known) + offset
         # Data without noise has no gain to fit.
-        span = inputs.extremes(real)
         y = torch.where(self._spread(span.low == span.high), real, y)
         return self._restored(y, x, known)
 
@@ -85,16 +83,21 @@ class PoissonGaussian(Wrapper):
         Read noise and offset cannot be told apart from one image. Where the fit would need a
         negative read variance, the offset is raised instead.
         """
-        real, known = self._read(x, mask)
-        return self._camera(real, known.mask)
+        real, known, _ = self._read(x, mask)
+        return self._camera(real, known)
 
-    def _camera(self, x: Tensor, valid: Tensor | None) -> Camera:
-        ones = x.new_ones(len(x))
+    def _camera(self, x: Tensor, known: Known) -> Camera:
         if self.gain is not None and self.read_sigma is not None:
+            ones = x.new_ones(len(x))
             return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones)
-        blocks = sample_blocks(inputs.saturate(x.detach(), valid)) - self.offset
+        camera = self._from_blocks(self._fitted, x, known)
+        known.whole.report("camera", camera)
+        return camera
+
+    def _fitted(self, blocks: Tensor, valid: Tensor | None) -> Camera:
+        ones, blocks = blocks.new_ones(len(blocks)), inputs.saturate(blocks, valid) - self.offset
         scale = inputs.extremes(blocks).peak().clamp_min(1e-30)
-        with inputs.exact(x):
+        with inputs.exact(blocks):
             slope = None if self.gain is None else self.gain / scale
             gain, floor = _fit_line(blocks / self._spread(scale), slope)
         if self.read_sigma is not None:

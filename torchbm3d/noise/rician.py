@@ -10,7 +10,6 @@ from torch import Tensor
 from ..models import Noise, inputs
 from ..models.inputs import Mask, Sigma
 from ..models.known import Known
-from ..stages.estimation import sample_blocks
 from ..stages.precision import Constant, positive, table
 from .wrapper import Wrapper, stabilised
 
@@ -64,11 +63,12 @@ class Rician(Wrapper):
         self, x: Tensor, sigma: Sigma | Noise | Known | None = None, *, mask: Mask | None = None
     ) -> Tensor:
         """The estimate of the signal's magnitude, with the shape and dtype of ``x``."""
-        real, known = self._read(x, mask, sigma)
-        given = self._given_sigma(known, x, real)
+        real, known, span = self._read(x, mask, sigma)
+        given = self._given_sigma(known, x, real, span)
         if given is None:
-            given = self._spread(self._estimate(real, known.mask))
-        noise, peak = self._level(given), self._spread(inputs.extremes(real).peak())
+            given = self._spread(self._from_blocks(self._estimate, real, known))
+            known.whole.report("sigma", given)
+        noise, peak = known.whole.part(self._level(given)), self._spread(span.peak())
         unit = torch.maximum(noise, peak * 1e-9).clamp_min(1e-30)
         stable = ((real / unit).square() - SHIFT).clamp_min(1e-12).sqrt()
         mean = self._denoise(stable, stabilised(given), known).clamp_min(0)
@@ -78,11 +78,11 @@ class Rician(Wrapper):
 
     def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B,) from the parts of ``x`` that hold signal, or else from its background."""
-        real, known = self._read(x, mask)
-        return self._estimate(real, known.mask)
+        real, known, _ = self._read(x, mask)
+        return self._from_blocks(self._estimate, real, known)
 
-    def _estimate(self, real: Tensor, valid: Tensor | None) -> Tensor:
-        blocks = sample_blocks(real.detach() if valid is None else real.detach() * valid)
+    def _estimate(self, blocks: Tensor, valid: Tensor | None) -> Tensor:
+        blocks = blocks if valid is None else blocks * valid
         # What it is if the flattest blocks are background, and more than it is otherwise.
         sigma = ceiling = inputs.estimate_blocks(blocks) / RAYLEIGH_STD
         mean = blocks.flatten(2).mean(-1)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..models import Noise, estimation, inputs
-from ..models.inputs import Mask
+from ..models.inputs import Extremes, Mask
 from ..models.known import Known
 from ..stages.filling import box_mean
 from ..stages.precision import positive
@@ -41,6 +42,9 @@ class Speckle(Wrapper):
             each sample and channel, and so is the speckle's correlation between pixels.
     """
 
+    calls, margin = 2, 2
+    takes_sigma = False
+
     def __init__(self, denoiser: Callable[..., Tensor], looks: float | None = None) -> None:
         super().__init__(denoiser)
         if looks is not None and not 0 < looks < math.inf:
@@ -52,9 +56,8 @@ class Speckle(Wrapper):
 
     def forward(self, x: Tensor, known: Known | None = None, *, mask: Mask | None = None) -> Tensor:
         """The estimate of the intensity, with the shape and dtype of ``x``."""
-        self._refuse_sigma(known)
-        real, known = self._read(x, mask, known)
-        log, dark = self._logarithm(real, known)
+        real, known, span = self._read(x, mask, known)
+        log, dark = self._logarithm(real, known, span)
         looks, noise = self._looks(log, known)
         looks, sigma = self._spread(looks), self._level(noise)
         unit = sigma.clamp_min(1e-4)
@@ -65,25 +68,23 @@ class Speckle(Wrapper):
         unit = looks.rsqrt() / mean
         again = y + 3 * (((log - y) / 3).exp() / mean - 1)
         y = self._denoise(again / unit, stabilised(noise), known) * unit
-        y = y.exp() * self._peak(real)
-        measured, found = (self._mean(v, known.mask) for v in (real, y))
-        y = y * (measured / positive(found)).clamp(0.95, 1.05)
+        y = self._with_mean_of(y.exp() * self._peak(span), real, known)
         return self._restored(torch.where(dark | (sigma == 0), real, y), x, known)
 
     def estimate_looks(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B, C) the looks that a call on ``x`` uses."""
-        real, known = self._read(x, mask)
-        return self._looks(self._logarithm(real, known)[0], known)[0]
+        real, known, span = self._read(x, mask)
+        return self._looks(self._logarithm(real, known, span)[0], known)[0]
 
-    def _peak(self, real: Tensor) -> Tensor:
-        return positive(self._spread(inputs.extremes(real).peak()))
+    def _peak(self, span: Extremes) -> Tensor:
+        return positive(self._spread(span.peak()))
 
-    def _logarithm(self, real: Tensor, known: Known) -> tuple[Tensor, Tensor]:
+    def _logarithm(self, real: Tensor, known: Known, span: Extremes) -> tuple[Tensor, Tensor]:
         """Of the data over its peak; and where there is no signal at all."""
-        scaled = real / self._peak(real)
+        scaled = real / self._peak(span)
         if known.check_finite:
-            scaled = scaled * _require_intensities(real.detach().amin())
-        around = box_mean(scaled.detach(), 2)
+            scaled = scaled * _require_intensities(span.low.amin())
+        around = box_mean(scaled.detach(), self.margin)
         return torch.maximum(scaled, FAINTEST * around).clamp_min(1e-20).log(), around == 0
 
     def _looks(self, log: Tensor, known: Known) -> tuple[Tensor, Tensor | Noise]:
@@ -91,13 +92,18 @@ class Speckle(Wrapper):
         if self.looks is not None:
             looks = log.new_full(log.shape[:2], self.looks)
             return looks, self._spread(looks[:, 0].polygamma(1).sqrt())
+        shape = known.whole.shape(tuple(log.shape))
+
+        def estimate(*read: Any) -> Noise:
+            return estimation.estimate(estimation.as_facts(shape, *read), False, known.check_finite)
+
         with inputs.exact(log):
-            facts = estimation.gather(log, known.mask)
-            noise = estimation.estimate(facts, colour=False, check=known.check_finite)
+            noise = known.whole.decide(estimate, *estimation.readings(log, known.mask))
         # The logarithm's variance is trigamma(looks). Newton's method inverts its reciprocal.
         variance = noise.sigma.square().clamp_min(1e-6)
         looks = 0.5 + 1 / variance
         for _ in range(4):
             trigamma = looks.polygamma(1)
             looks = looks + trigamma * (1 - trigamma / variance) / looks.polygamma(2)
+        known.whole.report("looks", looks)
         return looks, noise

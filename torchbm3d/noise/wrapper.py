@@ -2,17 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from ..models import Denoiser, Noise, description, inputs
-from ..models.inputs import Mask, Sigma
+from ..models.inputs import Extremes, Mask, Sigma
 from ..models.known import Known, fitted, told
+from ..stages.estimation import sample_blocks
+from ..stages.filling import means
+from ..stages.precision import positive
+
+T = TypeVar("T")
 
 
 class Wrapper(nn.Module):
     """A noise model around ``denoiser(x, sigma)``, taking the shapes that the denoiser takes."""
+
+    # For blocks: how often it calls the denoiser, and how far it looks around a pixel itself.
+    calls, margin = 1, 0
+    takes_sigma = True
 
     def __init__(self, denoiser: Callable[..., Tensor]) -> None:
         super().__init__()
@@ -29,32 +39,38 @@ class Wrapper(nn.Module):
 
     def _read(
         self, x: Tensor, mask: Mask | None, sigma: Sigma | Noise | Known | None = None
-    ) -> tuple[Tensor, Known]:
-        """``x`` as real (B, C, *spatial) with its masked pixels filled in, and what is known."""
+    ) -> tuple[Tensor, Known, Extremes]:
+        """``x`` as real (B, C, *spatial) with its gaps filled in, what is known, and its range."""
         inputs.check_tensor(x)
         if x.is_complex():
             raise TypeError(f"{type(self).__name__} takes real data; complex data needs no wrapper")
-        shape = inputs.batched_shape(x.shape, self.ndim)
-        known = replace(self._told(sigma), mask=inputs.check_mask(mask, x, shape))
-        real = inputs.filled(x.reshape(shape), known.mask)
-        return real * inputs.require_finite_data(real) if known.check_finite else real, known
-
-    def _refuse_sigma(self, known: object) -> None:
-        if known is not None and (not isinstance(known, Known) or known.sigma is not None):
+        given = sigma.sigma if isinstance(sigma, Known) else sigma
+        if given is not None and not self.takes_sigma:
             raise TypeError(f"{type(self).__name__} describes its own noise, and takes no sigma")
+        shape = inputs.batched_shape(x.shape, self.ndim, certain=isinstance(sigma, Known))
+        known = replace(self._told(sigma), mask=inputs.check_mask(mask, x, shape), facts=None)
+        real = inputs.filled(x.reshape(shape), known.mask, known.whole)
+        span = known.whole.decide(lambda span: span, (inputs.extremes, real))
+        return real * inputs.require_finite_data(span) if known.check_finite else real, known, span
+
+    def _from_blocks(self, decision: Callable[..., T], real: Tensor, known: Known) -> T:
+        """``decision(blocks, valid)`` of the blocks that are sampled from the data and its mask."""
+        sampled = [(sample_blocks, values) for values in (real.detach(), known.mask)]
+        return known.whole.decide(decision, *sampled)
 
     def _restored(self, y: Tensor, x: Tensor, known: Known) -> Tensor:
         """Undo :meth:`_read`."""
         return inputs.restored(y, x.reshape(y.shape), known.mask).reshape(x.shape)
 
-    def _given_sigma(self, known: Known, x: Tensor, real: Tensor) -> Tensor | Noise | None:
-        """The sigma that was told, in the data's units, to broadcast over it."""
+    def _given_sigma(
+        self, known: Known, x: Tensor, real: Tensor, span: Extremes
+    ) -> Tensor | Noise | None:
+        """The sigma that was told, in the data's units, to broadcast over the whole of it."""
         sigma = fitted(known, real.shape, x.dtype, real, x.ndim == real.ndim).sigma
         if not isinstance(sigma, Tensor):
             return sigma if isinstance(sigma, Noise) else None
         if known.check_finite:
             sigma = sigma * inputs.require_finite(sigma.detach(), real.new_zeros(1, 1))
-        span = inputs.extremes(real)
         return inputs.in_data_units(sigma, known.sigma_units, x.dtype, span, known.data_range)
 
     def _level(self, noise: Tensor | Noise) -> Tensor:
@@ -65,11 +81,11 @@ class Wrapper(nn.Module):
         """(B,) or (B, C), shaped to broadcast over the data."""
         return values.reshape(len(values), -1, *(1,) * self.ndim)
 
-    def _mean(self, x: Tensor, valid: Tensor | None) -> Tensor:
-        """Of each sample's valid pixels, to broadcast over the data."""
-        if valid is None:
-            return self._spread(x.flatten(1).mean(1))
-        return self._spread((x * valid).flatten(1).sum(1) / valid.flatten(1).sum(1).clamp_min(1))
+    def _with_mean_of(self, y: Tensor, x: Tensor, known: Known) -> Tensor:
+        """``y`` scaled by up to 5 %, so that each sample's valid pixels have the mean of ``x``."""
+        valid = [(means, v if known.mask is None else v * known.mask) for v in (x, y)]
+        ratio = known.whole.decide(_ratio, *valid)
+        return y * ratio.clamp(0.95, 1.05)
 
     def _denoise(
         self, x: Tensor, sigma: Tensor | float | Noise, known: Known, white: float | None = None
@@ -81,6 +97,11 @@ class Wrapper(nn.Module):
             known = replace(known, sigma=sigma, sigma_units="data", data_range=white, mask=None)
             y: Tensor = self.denoiser(x, known)
             return y
+
+
+def _ratio(wanted: Tensor, found: Tensor) -> Tensor:
+    wanted, found = wanted.mean(1, True), found.mean(1, True)
+    return wanted / positive(torch.maximum(found, wanted.abs() / 2))
 
 
 def stabilised(noise: Tensor | Noise) -> float | Noise:

@@ -32,6 +32,12 @@ def block_starts(shape: Sequence[int]) -> list[range]:
     return [range(0, n, stride) for n in places]
 
 
+def block_pixels(shape: Sequence[int]) -> list[Tensor]:
+    """For each axis, the coordinates of the sampled blocks' pixels, block after block."""
+    axes = zip(block_starts(shape), block_shape(shape), strict=True)
+    return [(torch.tensor(starts)[:, None] + torch.arange(size)).ravel() for starts, size in axes]
+
+
 def sample_blocks(x: Tensor) -> Tensor:
     """(B, C, *spatial) to (B, blocks, *block), the channels pooled."""
     shape = x.shape[2:]

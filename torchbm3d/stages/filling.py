@@ -5,6 +5,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .geometry import mirror
+from .tracing import can_branch
+
+# Gaps are filled from ever wider windows, each around the sums of the last.
+RADII = (1, 2, 4, 8)
 
 
 def box_sum(x: Tensor, radius: int, ndim: int) -> Tensor:
@@ -35,11 +39,33 @@ def image_mean(x: Tensor, ndim: int) -> Tensor:
     return x
 
 
-def fill_gaps(x: Tensor, valid: Tensor, ndim: int = 2) -> Tensor:
-    """``x`` where it is valid, and elsewhere the mean of the nearest valid pixels."""
-    total, count = torch.where(valid, x, 0), valid.expand(x.shape).to(x.real.dtype)
-    wide = image_mean(total, ndim) / image_mean(count, ndim).clamp_min(1e-12)
-    for radius in (1, 2, 4, 8):
+def means(x: Tensor) -> Tensor:
+    """(B, C, 1, ...) of each channel. On a CPU in float64, so that no order of the sums shows."""
+    wide = torch.promote_types(x.dtype, torch.float64) if x.is_cpu else x.dtype
+    return image_mean(x.mean(-1, True, dtype=wide), x.ndim - 2).to(x.dtype)
+
+
+def known_sums(x: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """What each pixel adds to a sum of the valid ones, and to their count."""
+    return torch.where(valid, x, 0), valid.expand(x.shape).to(x.real.dtype)
+
+
+def valid_mean(total: Tensor, count: Tensor) -> Tensor:
+    """From the means of :func:`known_sums`."""
+    return total / count.clamp_min(1e-12)
+
+
+def fill_gaps(x: Tensor, valid: Tensor, ndim: int = 2, far: Tensor | None = None) -> Tensor:
+    """``x`` where it is valid, and elsewhere the mean of the nearest valid pixels.
+
+    Where none is near, it is ``far``, or else the mean of all.
+    """
+    total, count = known_sums(x, valid)
+    if far is None:
+        far = valid_mean(image_mean(total, ndim), image_mean(count, ndim))
+    for radius in RADII:
+        if can_branch(valid) and valid.all():
+            break
         total, count = box_sum(total, radius, ndim), box_sum(count, radius, ndim)
         x, valid = torch.where(valid, x, total / count.clamp_min(1)), count > 0
-    return torch.where(valid, x, wide)
+    return torch.where(valid, x, far)

@@ -1,6 +1,7 @@
 """Every private name of Numba that the library uses: two types, a compiler and the cache."""
 
 import hashlib
+import logging
 import operator
 from collections.abc import Callable
 from typing import Any, cast
@@ -165,5 +166,7 @@ def entry_point(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., No
     except Exception:  # a damaged file fails in many ways
         cache.flush()
     _KEPT.append(cached or dispatcher)
+    if not cached:
+        logging.getLogger("torchbm3d.compiling").info(dispatcher.py_func.__name__)
     entry: Callable[..., None] = cached.entry_point if cached else dispatcher.compile(signature)
     return entry

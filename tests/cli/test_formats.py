@@ -1,0 +1,205 @@
+"""JPEG's and PNG's metadata, and the formats of one field each."""
+
+import gzip
+import os
+from pathlib import Path
+
+import mrcfile
+import nibabel
+import numpy as np
+import png
+import pytest
+import torch
+from astropy.io import fits
+from command import PROFILE, denoise, pixels
+from PIL import Image, ImageOps
+from support import photo
+
+from torchbm3d import BM3D, BM4D
+
+pytestmark = pytest.mark.usefixtures("new_folder")
+SMOOTH = (photo(24, 40, colour=True) * 255).byte().permute(1, 2, 0).numpy()
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L", "CMYK"])
+def test_jpeg_keeps_every_segment(mode, capsys):
+    picture = Image.fromarray(SMOOTH).convert(mode)
+    unknown = b"\xff\xed\0\x12Photoshop 3.0\0ab" + b"\xff\xe9\0\x06mine"
+    picture.save("in.jpg", comment="hello", extra=unknown, progressive=True, quality=98)
+    assert denoise("in.jpg", "out.jpg", "--sigma", 0) == 0
+    before, after = Image.open("in.jpg"), Image.open("out.jpg")
+    assert sorted(after.applist) == sorted(before.applist)
+    assert np.abs(np.asarray(after, float) - before).mean() < 3
+    assert "drops" not in capsys.readouterr().err
+    assert denoise("in.jpg", "out.tif", "--sigma", 0) == 0
+    assert "IPTC data, APP9 segment, comment" in capsys.readouterr().err
+
+
+def test_a_second_picture_is_named(capsys):
+    Image.fromarray(SMOOTH).save("in.mpo", save_all=True, append_images=[Image.fromarray(SMOOTH)])
+    assert denoise("in.mpo", "out.jpg", "--sigma", 0) == 0
+    assert "second picture is dropped" in capsys.readouterr().err
+    assert Image.open("out.jpg").format == "JPEG"
+
+
+def test_png_keeps_every_chunk():
+    Image.fromarray(SMOOTH).save("plain.png")
+    header, *rest = png.Reader("plain.png").chunks()
+    own = [(b"tIME", bytes(7)), (b"miNe", b"data"), (b"oFFs", bytes(9))]
+    with open("in.png", "wb") as file:
+        png.write_chunks(file, [header, *own, *rest])
+    assert denoise("in.png", "out.png", "--sigma", 5) == 0
+    assert list(png.Reader("out.png").chunks())[1:4] == own
+
+
+@pytest.mark.parametrize("source", ["in.png", "in.webp"])
+@pytest.mark.parametrize("target", ["out.jpg", "out.png", "out.webp", "out.bmp", "out.tif"])
+def test_a_turned_picture_looks_the_same(source, target):
+    exif = Image.Exif()
+    exif[274], exif[315] = 6, "nobody"
+    Image.fromarray(SMOOTH).save(source, exif=exif, icc_profile=PROFILE, lossless=True)
+    assert denoise(source, target, "--sigma", 0) == 0
+    with open(target, "rb") as file:
+        result = ImageOps.exif_transpose(Image.open(file))
+    assert np.abs(np.asarray(result, float) - np.rot90(SMOOTH, -1)).mean() < 3
+    if target not in ("out.bmp", "out.tif"):
+        assert (result.getexif()[315], result.info["icc_profile"]) == ("nobody", PROFILE)
+
+
+@pytest.mark.parametrize(("name", "mode"), [("a.bmp", "L"), ("a.bmp", "RGB"), ("a.webp", "RGBA")])
+def test_bmp_and_webp(name, mode):
+    z = np.dstack([pixels(20, 22, colour=True), pixels(20, 22)])[..., : len(mode)]
+    Image.fromarray(z.squeeze()).save(name, lossless=True, exact=True)
+    assert denoise(name, name, "--sigma", 25, "--force") == 0
+    z[..., :3] = BM3D(25)(torch.tensor(z[..., :3]).permute(2, 0, 1)).permute(1, 2, 0)
+    np.testing.assert_array_equal(Image.open(name), z.squeeze())
+
+
+@pytest.mark.parametrize(
+    ("kind", "source", "target"),
+    [
+        (nibabel.Nifti1Pair, "in.hdr", "out.hdr"),
+        (nibabel.Nifti2Pair, "in.img", "out.nii.gz"),
+        (nibabel.Spm2AnalyzeImage, "in.hdr", "out.img"),
+        (nibabel.Spm2AnalyzeImage, "in.hdr", "out.nii"),
+        (nibabel.MGHImage, "in.mgz", "out.mgz"),
+        (nibabel.MGHImage, "in.mgh", "out.nii"),
+        (nibabel.Nifti1Image, "in.nii", "out.mgz"),
+    ],
+)
+def test_the_formats_of_brain_imaging(kind, source, target):
+    z, affine = (
+        pixels(6, 12, 14),
+        np.array([[0, 2, 0, 5], [-3, 0, 0, 6], [0, 0, 4, 7], [0, 0, 0, 1.0]]),
+    )
+    kind(z, affine).to_filename(source)
+    assert denoise(source, target, "--sigma", 25) == 0
+    result = nibabel.load(target)
+    np.testing.assert_allclose(result.affine, affine)
+    np.testing.assert_array_equal(result.dataobj, BM4D(25)(torch.tensor(z)))
+
+
+def test_what_follows_or_precedes_the_voxels_is_kept():
+    image = nibabel.Nifti1Pair(pixels(6, 12, 14), np.eye(4))
+    image.header.extensions.append(nibabel.nifti1.Nifti1Extension(6, b"a comment"))
+    os.mkdir("in")
+    image.to_filename("in/a.hdr")
+    tagged = nibabel.MGHImage(pixels(6, 12, 14), np.eye(4)).to_bytes() + b"recon-all -s bert"
+    Path("in/b.mgz").write_bytes(gzip.compress(tagged))
+    assert denoise("in", "out", "--sigma", 0) == 0
+    assert sorted(os.listdir("out")) == ["a.hdr", "a.img", "b.mgz"]
+    assert nibabel.load("out/a.hdr").header.extensions[0].content == b"a comment"
+    assert gzip.decompress(Path("out/b.mgz").read_bytes()) == tagged
+
+
+@pytest.mark.parametrize("stack", [False, True])
+def test_mrc(stack):
+    z = pixels(6, 12, 14, dtype="f4")
+    with mrcfile.new("in.mrc", z) as file:
+        file.voxel_size, file.header.ispg = 1.5, int(not stack)
+        file.set_extended_header(np.arange(8, dtype="u1").view("V1"))
+    assert denoise("in.mrc", "out.mrc.gz", "--sigma", 0.1) == 0
+    wanted = BM3D(0.1)(torch.tensor(z)[:, None])[:, 0] if stack else BM4D(0.1)(torch.tensor(z))
+    with mrcfile.open("out.mrc.gz") as file:
+        np.testing.assert_array_equal(file.data, wanted)
+        assert (file.voxel_size.x, file.extended_header.tobytes()) == (1.5, bytes(range(8)))
+        assert file.header.dmax == wanted.max().item()
+    assert denoise("in.mrc", "out.ome.tif", "--sigma", 0) == 0
+    assert b'PhysicalSizeX="0.15" PhysicalSizeXUnit="nm"' in Path("out.ome.tif").read_bytes()
+
+
+def test_the_unsigned_bytes_of_imod():
+    z = pixels(20, 20)
+    mrcfile.write("in.mrc", z.view("i1"))
+    with open("in.mrc", "r+b") as file:
+        file.seek(152)
+        file.write(np.array([1146047817, 0], "i4").tobytes())
+    assert denoise("in.mrc", "out.mrc", "--sigma", 25) == 0
+    np.testing.assert_array_equal(mrcfile.read("out.mrc").view("u1"), BM3D(25)(torch.tensor(z)))
+
+
+def test_fits_with_scaling_blanks_and_extensions(capsys):
+    stored = pixels(20, 22).astype("i2")
+    stored[3:6, 4] = -99
+    science = fits.ImageHDU(stored, name="SCI")
+    science.header.update(BSCALE=0.5, BZERO=100, BLANK=-99, OBJECT="M51")
+    unsigned = fits.ImageHDU(pixels(20, 22, dtype="u2") >> 8, name="SCI", ver=2)
+    table = fits.BinTableHDU.from_columns([fits.Column("a", "E", array=[1, 2])])
+    errors = fits.ImageHDU(pixels(20, 22), name="ERR")
+    fits.HDUList([fits.PrimaryHDU(), science, errors, unsigned, table]).writeto(
+        "in.fits", checksum=True
+    )
+    assert denoise("in.fits", "out.fits", "--sigma", 12) == 0
+    assert "not denoised: ERR" in capsys.readouterr().err
+    with fits.open("out.fits", do_not_scale_image_data=True) as file:
+        assert [hdu.verify_checksum() for hdu in file] == [1] * 5
+        header = file[1].header
+        assert [header[key] for key in ("BSCALE", "BZERO", "BLANK", "OBJECT")] == [
+            0.5,
+            100,
+            -99,
+            "M51",
+        ]
+        assert (
+            np.abs(file[1].data - BM3D(24)(torch.tensor(stored), mask=stored != -99).numpy()).mean()
+            < 0.1
+        )
+        np.testing.assert_array_equal(file[2].data, errors.data)
+        assert file[4].data["a"].tolist() == [1, 2]
+    wanted = BM3D(12)(torch.tensor(pixels(20, 22, dtype="u2") >> 8))
+    np.testing.assert_array_equal(fits.getdata("out.fits", 3), wanted)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2", "u2"])
+def test_compressed_fits_loses_nothing(dtype):
+    fits.CompImageHDU(pixels(20, 22, dtype=dtype)).writeto("in.fz")
+    assert denoise("in.fz", "out.fz", "--sigma", 25, "--sigma-units", "8bit") == 0
+    z = fits.getdata("in.fz").astype(dtype)
+    np.testing.assert_array_equal(
+        fits.getdata("out.fz"), BM3D(25, sigma_units="8bit")(torch.tensor(z))
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "volume"), [("", True), ("TIME", True), ("STOKES", False), ("FREQ", False)]
+)
+def test_a_fits_cube_by_its_third_axis(kind, volume):
+    z = pixels(4, 16, 16)
+    fits.writeto("in.fits", z, fits.Header({"CTYPE3": kind}))
+    assert denoise("in.fits", "out.fits.gz", "--sigma", 25) == 0
+    wanted = BM4D(25)(torch.tensor(z)) if volume else BM3D(25)(torch.tensor(z)[:, None])[:, 0]
+    np.testing.assert_array_equal(fits.getdata("out.fits.gz"), wanted)
+
+
+@pytest.mark.parametrize(
+    "ending", ["jpg", "bmp", "webp", "nii.gz", "mgz", "mrc", "fits", "tif", "npy"]
+)
+def test_a_cut_file_gets_one_plain_line(ending, capfd):
+    np.save("given.npy", pixels(64, 64))
+    path = Path(f"in.{ending}")
+    assert denoise("given.npy", path, "--sigma", 0) == 0
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    capfd.readouterr()
+    assert denoise(path, "out.npy", "--sigma", 0) == 1
+    (line,) = capfd.readouterr().err.splitlines()
+    assert "cut short" in line or "shorter" in line

@@ -1,0 +1,91 @@
+"""How far beyond a block its result depends on the array."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..backends import Call
+from ..backends.tiling import reach
+from ..models import Denoiser, Noise
+from ..models.base import plan_of
+from ..models.description import RADIUS
+from ..noise import Bayer, Speckle
+from ..noise.wrapper import Wrapper
+from ..stages import fusion, pyramid
+from ..stages.filling import RADII
+from ..stages.geometry import Shape
+
+
+class Filtering(NamedTuple):
+    """What one call of the innermost model does beyond its steps."""
+
+    halves: bool  # it also runs at half size
+    varies: bool  # the noise follows place or brightness
+
+    @classmethod
+    def of(cls, noise: Noise) -> "Filtering":
+        """For this noise."""
+        halves = noise.lags is not None and bool(pyramid.coarse_share(noise.lags).any())
+        return cls(halves, noise.places is not None or noise.curve is not None)
+
+
+class Reach(NamedTuple):
+    """Along each spatial axis."""
+
+    far: Shape
+    period: Shape  # a block's references fall on those of the array if it starts at a multiple
+    gaps: int  # how much further, if there are masked pixels to fill in
+
+
+def layers(model: object) -> tuple[list[Wrapper], Denoiser]:
+    """The noise models from the outside in, and the model within them."""
+    wrappers = []
+    while isinstance(model, Wrapper):
+        wrappers.append(model)
+        model = model.denoiser
+    if not isinstance(model, Denoiser):
+        raise TypeError(
+            "expected BM3D, GBM3D, BM4D or GaussianThresholdBM3D, or a noise model around one, "
+            f"got {type(model).__name__}"
+        )
+    return wrappers, model
+
+
+def reach_of(model: Denoiser | Wrapper, calls: Sequence[Filtering] | None = None) -> Reach:
+    """After these calls of the innermost model. Without them, the most that it can be."""
+    wrappers, inner = layers(model)
+    calls = _at_most(wrappers, inner) if calls is None else calls
+    scale = 2 ** sum(isinstance(wrapper, Bayer) for wrapper in wrappers)
+    steps, _, fused = plan_of(inner, Call())
+    far, period = [], []
+    for axis in range(inner.ndim):
+        each, total = [reach(step)[axis] for step in steps], sum(w.margin for w in wrappers)
+        for halves, varies in calls:
+            total += max(sum(each), 2 * each[0]) + pyramid.REACH if halves else sum(each)
+            total += RADIUS * varies + fusion.REACH * (fused is not None)
+        grid = math.lcm(*(step.layout.step[axis] for step in steps), fusion.PERIOD if fused else 1)
+        far.append(scale * total)
+        period.append(scale * (grid * (1 + any(call.halves for call in calls)) if calls else 1))
+    return Reach(tuple(far), tuple(period), scale * sum(RADII))
+
+
+def _at_most(wrappers: list[Wrapper], inner: Denoiser) -> list[Filtering]:
+    sigma = inner.sigma
+    if isinstance(sigma, Noise):
+        most = Filtering(Filtering.of(sigma).halves, True)
+    else:
+        even = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.numel() == 1)
+        most = Filtering(sigma is None or inner.lags is not None, not even)
+    if any(isinstance(wrapper, Speckle) for wrapper in wrappers):
+        most = most._replace(halves=True)
+    return [most] * math.prod(wrapper.calls for wrapper in wrappers)
+
+
+def halo(model: Denoiser | Wrapper) -> Shape:
+    """How many pixels beyond a block, along each spatial axis, its result can depend on.
+
+    For a model that estimates its noise, it allows for noise that is filtered at two scales.
+    """
+    return reach_of(model).far

@@ -1,0 +1,94 @@
+"""Several images as one array: numbered slices, or the images of one file."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from .image import NODATA, FileError, Image, Source
+
+KIND = "stack"
+
+
+def _form(image: Image) -> str:
+    return f"{image.axes} {image.pixels.shape} {image.pixels.dtype.name}"
+
+
+def _joined(images: list[Image], axis: str) -> Image:
+    """With the first one's metadata. That of the others is named, so that its loss is told."""
+    first = images[0]
+    extras = {what: None for image in images for what in image.extras if what not in first.extras}
+    own = {f"{what} of the later images": None for what in extras}
+    joined = replace(first, axes=axis + first.axes, extras=first.extras | own)
+    joined.pixels = np.stack([np.asarray(image.pixels) for image in images])
+    if any(image.valid is not None for image in images):
+        valid = [True if image.valid is None else image.valid for image in images]
+        joined.valid = np.stack([np.broadcast_to(each, first.pixels.shape) for each in valid])
+    return joined
+
+
+def as_one(images: list[Image], name: str) -> Image:
+    """A file's images side by side, for a format of this name that holds one array."""
+    if len(images) == 1:
+        return images[0]
+    if len(forms := dict.fromkeys(map(_form, images))) > 1:
+        raise FileError(f"{name} cannot hold images that differ ({', '.join(forms)}); write TIFF")
+    return _joined(images, "R")
+
+
+def in_order(paths: list[Path]) -> tuple[list[Path], list[str]]:
+    """Slices in the order of their numbers, and a note if some seem to be missing."""
+    numbers = {path: [*map(int, re.findall(r"\d+", path.stem))] for path in paths}
+    paths = sorted(paths, key=lambda path: numbers[path])
+    if len(names := {re.sub(r"\d+", "#", path.stem.lower()): path.name for path in paths}) > 1:
+        a, b, *_ = names.values()
+        raise FileError(f"--stack needs names that differ only in a number, got {a} and {b}")
+    columns = zip(*map(numbers.__getitem__, paths), strict=True)
+    counter = next((column for column in columns if len(set(column)) == len(paths)), None)
+    if counter is None:
+        raise FileError(
+            "--stack needs one number that counts the slices, and these names have none; give "
+            "each channel or position a folder of its own"
+        )
+    paths, steps = (
+        [p for _, p in sorted(zip(counter, paths, strict=True))],
+        np.diff(sorted(counter)),
+    )
+    gaps = [path.name for path, step in zip(paths, steps, strict=False) if step > steps.min()]
+    return paths, [f"the slices' numbers jump after {gaps[0]}"] if gaps else []
+
+
+def stacked(paths: list[Path], load: Callable[[Path], Source]) -> Source:
+    """Files of one picture each, as a volume."""
+    (paths, notes), parts = in_order(paths), list[Source]()
+    for path in paths:
+        try:
+            parts.append(load(path))
+        except FileError as error:
+            raise FileError(f"{path.name}: {error}") from error
+        first, (image, *others) = parts[0].images[0], parts[-1].images
+        if others or not set(image.axes) <= set("YXSC"):
+            raise FileError(f"--stack needs one picture in each file, and {path.name} holds more")
+        if _form(image) != _form(first) or image.extras.get(NODATA) != first.extras.get(NODATA):
+            raise FileError(
+                f"--stack needs slices of one size, type and no-data value: {paths[0].name} is "
+                f"{_form(first)}, and {path.name} {_form(image)}"
+            )
+        parts[0].check_size((len(paths), *image.pixels.shape), image.pixels.dtype)
+    volume = _joined([part.images[0] for part in parts], "Z")
+    if volume.extras:
+        volume.extras["the later slices' own metadata"] = None
+    volume.layout = volume.layout | {"slices": parts, "guessed axes": False}
+    for part, pixels in zip(parts, volume.pixels, strict=True):
+        part.images[0].pixels = pixels  # a view, so that the volume is held once
+    notes += dict.fromkeys(note for part in parts for note in part.notes)
+    return Source(KIND, paths, parts[0].limit, images=[volume], notes=notes)
+
+
+def slices(source: Source) -> Iterator[Source]:
+    """The files that a stack was read from, with its present pixels."""
+    (volume,) = source.images
+    for part, pixels in zip(volume.layout["slices"], volume.pixels, strict=True):
+        yield replace(part, images=[replace(part.images[0], pixels=pixels)], notes=source.notes)
