@@ -139,13 +139,14 @@ def test_a_noise_model_on_a_volume():
     check(Rician(BM4D(wiener=False)), noisy(photo(100, 16, 16))[0].abs(), (49, 16, 16))
 
 
-@pytest.mark.parametrize("form", ["dask", "zarr", "memmap"])
+@pytest.mark.parametrize("form", ["dask", "view", "zarr", "memmap"])
 def test_a_block_reads_its_own_halo_from_a_store(form, tmp_path):
     z = with_gaps(noisy(photo(100, 230))[0]).numpy()
     array = zarr.create_array(tmp_path / "in.zarr", data=z, chunks=(50, 46))
     mask = zarr.create_array(tmp_path / "mask.zarr", data=np.isfinite(z), chunks=(33, 230))
     np.save(tmp_path / "in.npy", z)
     forms = {"dask": da.from_zarr(array), "memmap": np.load(tmp_path / "in.npy", "r")}
+    forms["view"] = da.from_zarr(array).T[None].astype("f8")[0].T.astype("f4")
     with dask.config.set({"array.chunk-size": "10kB"}):
         lazy = denoise_blocks(forms.get(form, array), small(), mask=mask)
     assert not any(name.startswith("overlap") for name in lazy.dask.layers)
@@ -228,7 +229,7 @@ def test_a_cluster_rechunks_and_survives_a_killed_worker(tmp_path):
                 result = denoise_blocks(planes.rechunk((12, 50, 50)), BM4D()).compute()
             np.testing.assert_allclose(result, BM4D()(z[:, :100, :50]), atol=1e-6, rtol=0)
         victim = next(iter(client.run(os.getpid).values()))
-        lazy = denoise_blocks(da.from_zarr(tmp_path / "in.zarr"), model)
+        lazy = denoise_blocks(da.from_zarr(tmp_path / "in.zarr")[None], model)[0]
         future = client.compute(da.store(lazy, target, lock=False, compute=False))
         deadline = time.monotonic() + 120
         while not target.nchunks_initialized and time.monotonic() < deadline:

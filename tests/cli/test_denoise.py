@@ -227,7 +227,7 @@ def test_a_folder_goes_on_after_broken_files(tmp_path, capsys):
     (folder / "scan.czi").touch()
     (folder / "really hdf5.tif").write_bytes(b"\x89HDF")
     assert denoise(folder.parent, "out", "--sigma", 25) == 1
-    lines = capsys.readouterr().err.splitlines()
+    lines = [line for line in capsys.readouterr().err.splitlines() if "compiling" not in line]
     causes = [
         "1 file(s) of Zeiss CZI, which the command does not read; czifile opens it",
         "cut.png: it is damaged, cut short",

@@ -132,3 +132,17 @@ def test_the_frames_of_an_enhanced_file_are_sorted_too():
     np.testing.assert_array_equal(
         pydicom.dcmread("out.dcm").pixel_array, BM4D(25)(torch.tensor(volume))[order]
     )
+
+
+def test_without_positions_only_the_user_can_say_that_it_is_a_stack(capsys):
+    volume = pixels(5, 12, 14)
+    for i, plane in enumerate(volume):
+        save(scan(plane, InstanceNumber=i), f"in/{4 - i}.dcm")
+    assert denoise("in", "apart.npy", "--sigma", 25) == 0
+    assert denoise("in", "stack.npy", "--sigma", 25, "--stack") == 0
+    np.testing.assert_array_equal(np.load("apart.npy")[1], BM3D(25)(torch.tensor(volume[1])))
+    np.testing.assert_array_equal(np.load("stack.npy"), BM4D(25)(torch.tensor(volume)))
+    os.truncate("in/3.dcm", os.path.getsize("in/3.dcm") - 20)
+    assert denoise("in", "out") == 1
+    assert "3.dcm: it is damaged" in capsys.readouterr().err
+    assert not os.path.exists("out")

@@ -36,6 +36,10 @@ def run(args: Namespace) -> int:
     for library in LIBRARIES:  # a broken file gets one line, ours
         logging.getLogger(library).setLevel(logging.CRITICAL)
     args.device, failed = usable_device(args.device), False
+    try:
+        args.kernel = args.correlation and np.asarray(io.read(args.correlation).pixels)
+    except ValueError as error:
+        raise ValueError(f"--correlation {args.correlation}: {error}") from error
     jobs = find_jobs(args.input, args.output, args.stack)
     for job in tqdm(jobs, unit="file", disable=True if len(jobs) == 1 else None):
         try:
@@ -71,7 +75,7 @@ def _run_job(job: Job, args: Namespace, progress: bool) -> None:
     for target in job.targets:
         io.check_target(target, args.force, io.is_dicom(job.paths[0]))
     limit = args.max_gib * 2**30
-    source = io.load_stack(job.paths, limit) if job.stack else io.load(job.paths, limit, job.alone)
+    source = io.load(job.paths, limit, job.alone, job.stack)
     heard = Estimates(args)
     tasks = [Task(image, args, heard, source.notes) for image in source.images]
     io.rehearse(source, job.targets, args.force)
@@ -124,8 +128,8 @@ class Task:
         options: dict[str, Any] = {"strength": args.strength}
         planar = depth_axis(image) is None
         if args.correlation:
-            options["correlation"] = np.asarray(io.read(args.correlation).pixels)
-            planar |= options["correlation"].squeeze().ndim < 3
+            options["correlation"] = args.kernel
+            planar |= args.kernel.squeeze().ndim < 3
         method = args.method or ("bm3d" if planar else "bm4d")
         if args.profile not in METHODS[method].profiles:
             raise ValueError(

@@ -43,23 +43,23 @@ def find_jobs(source: Path, target: Path, stack: bool) -> list[Job]:
     if target.is_file() and not to_file:
         raise ValueError(f"{source} is a folder, so {target} must be one too")
     files, series = _listed(source, target, below=not stack)
-    if stack and files and not series:
+    if stack and not series:
         series, files = [in_order([f for f in files if not f.name.endswith(COMPANION)])[0]], []
-    else:
-        stack = False  # DICOM says itself how its slices lie
     if to_file:
-        if files:
+        if not series:
             raise ValueError(
                 f"{source} is a folder, and {target} a file: add --stack to read its slices as one "
                 "volume, or name a folder to denoise each file alone"
             )
-        if len(series) > 1:
-            raise ValueError(
-                f"{source} holds {len(series)} DICOM series, so name a folder for them"
-            )
+        if len(series) > 1 or files:
+            held = f"{len(series)} DICOM series" + " and other images" * bool(files)
+            raise ValueError(f"{source} holds {held}, so name a folder for them")
         return [Job(series[0], [target], stack=stack)]
     groups = sorted([*([path] for path in files), *series])
-    return [Job(g, [target / path.relative_to(source) for path in g], False, stack) for g in groups]
+    return [
+        Job(paths, [target / p.relative_to(source) for p in paths], False, stack and len(paths) > 1)
+        for paths in groups
+    ]
 
 
 def _listed(source: Path, target: Path, below: bool) -> tuple[list[Path], list[list[Path]]]:
@@ -79,7 +79,7 @@ def _listed(source: Path, target: Path, below: bool) -> tuple[list[Path], list[l
         for path in (path for path in files if path not in dicom):
             if path.suffix.lower() in (".img", ".mat") and with_ending(path, ".hdr").is_file():
                 continue  # it goes with its header
-            if io.extension(path) or path.name.endswith(COMPANION):
+            if (io.extension(path) and not unread(path)) or path.name.endswith(COMPANION):
                 found.append(path)
             else:
                 skipped[unread(path)] += 1

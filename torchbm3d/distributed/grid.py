@@ -94,10 +94,10 @@ def _split(sizes: Shape, side: int) -> Shape:
 
 @dataclass(frozen=True)
 class Pixels:
-    """A Dask array, or a store from which each block reads its own halo.
+    """A Dask array or a store, and its chunks.
 
-    Dask keeps a chunk until all its neighbours are done, and their number grows with the array.
-    Reading from the store keeps nothing.
+    Dask keeps a chunk until all its neighbours are done, and the number that wait grows with the
+    array. So where the pixels only have to be read, each block reads its own halo.
     """
 
     array: Any
@@ -109,11 +109,10 @@ class Pixels:
         if isinstance(array, np.memmap):  # Dask would copy all of it
             return cls(array, normalize_chunks("auto", array.shape, dtype=array.dtype))
         array = da.asarray(array)
-        graph, name = array.__dask_graph__(), f"original-{array.name}"
-        store = graph[name] if set(graph.layers) == {name, array.name} else None
+        store, views = _stored(array)
         # Other stores may have been given a lock, which reading past Dask would ignore.
-        known = type(store).__module__.split(".")[0] in ("zarr", "h5py")
-        return cls(store if known else array, array.chunks)
+        bare = not views and type(store).__module__.split(".")[0] in ("zarr", "h5py")
+        return cls(store if bare else array, array.chunks)
 
     @property
     def shape(self) -> Shape:
@@ -131,7 +130,10 @@ class Pixels:
 
     def blocks(self, grid: Grid) -> da.Array:
         """An array whose chunks are what each block holds, broadcast if need be."""
-        if not isinstance(self.array, da.Array):
+        depth = [0, 0, *(d * (n > 1) for d, n in zip(grid.depth, grid.counts[2:], strict=True))]
+        if not isinstance(self.array, da.Array) or (
+            any(depth) and _stored(self.array)[0] is not None
+        ):
             held: da.Array = da.map_blocks(
                 _read,
                 store=dask.delayed(_Store(self.array, grid), traverse=False),
@@ -143,11 +145,21 @@ class Pixels:
         array = da.broadcast_to(
             self.array[(None,) * (len(self.chunks) - self.array.ndim)], grid.shape
         )
-        depth = [0, 0, *(d * (n > 1) for d, n in zip(grid.depth, grid.counts[2:], strict=True))]
         held = array.rechunk(grid.chunks, method="tasks")
         if any(depth):
             held = overlap(held, dict(enumerate(depth)), boundary="none", allow_rechunk=False)
         return held
+
+
+def _stored(array: da.Array) -> tuple[Any, list[str]]:
+    """The store, and the views of it, if that is all that the array is; else None."""
+    graph = array.__dask_graph__()
+    for name in graph.layers:
+        if f"original-{name}" in graph.layers:
+            views = [view for view in graph.layers if view not in (name, f"original-{name}")]
+            if all(view.startswith(("getitem-", "astype-", "transpose-")) for view in views):
+                return graph[f"original-{name}"], views
+    return None, []
 
 
 class _Store(NamedTuple):
@@ -158,5 +170,6 @@ class _Store(NamedTuple):
 def _read(*, store: _Store, block_id: Shape = ()) -> np.ndarray:
     area, shape = store.grid.held(block_id), store.array.shape
     parts = zip(area[len(area) - len(shape) :], shape, strict=True)
-    block = np.asarray(store.array[tuple(part if n > 1 else slice(1) for part, n in parts)])
+    block = store.array[tuple(part if n > 1 else slice(1) for part, n in parts)]
+    block = block.compute(scheduler="synchronous") if isinstance(block, da.Array) else block
     return np.broadcast_to(block, [part.stop - part.start for part in area])

@@ -30,10 +30,14 @@ DEFAULT_LIMIT = 64 * 2**30
 _HERE = Path(__file__).parent
 
 
-def load(paths: list[Path], limit: float = DEFAULT_LIMIT, alone: bool = True) -> Source:
-    """A file or a DICOM series, unless its header declares more than ``limit`` bytes."""
+def load(
+    paths: list[Path], limit: float = DEFAULT_LIMIT, alone: bool = True, stack: bool = False
+) -> Source:
+    """A file, a DICOM series or a stack, unless it declares more than ``limit`` bytes."""
+    if stack and not is_dicom(paths[0]):
+        return stacking.stacked(paths, lambda path: load([path], limit, alone=False))
     with _plainly("it is damaged or cut short"):
-        source = Source(sniff(paths[0]), paths, limit, alone)
+        source = Source(sniff(paths[0]), paths, limit, alone, stack)
     name = FORMATS[source.kind][0]
     with _plainly(f"it is damaged, cut short, or a kind of {name} that the command does not read"):
         source.images = _format(source.kind).read(source)
@@ -41,11 +45,6 @@ def load(paths: list[Path], limit: float = DEFAULT_LIMIT, alone: bool = True) ->
         if image.pixels.dtype.kind not in "iufc" or not image.pixels.size:
             raise FileError(f"expected numbers, got {image.pixels.shape} of {image.pixels.dtype}")
     return source
-
-
-def load_stack(paths: list[Path], limit: float = DEFAULT_LIMIT) -> Source:
-    """Numbered slices as one volume."""
-    return stacking.stacked(paths, lambda path: load([path], limit, alone=False))
 
 
 def read(path: Path) -> Image:

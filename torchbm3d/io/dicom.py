@@ -1,6 +1,7 @@
 """DICOM: a file or a series, in real units. It is written as a derived series."""
 
 import copy
+import io
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from pydicom import uid
 from pydicom.encaps import generate_frames
 
 from .image import AFFINE, INVERTED, SPACING, FileError, Image, Source
+from .kinds import created, opened
 from .units import Scaling, Spacing
 
 # What tells apart the images of a series that share a position, and puts them in order.
@@ -71,12 +73,19 @@ def _frames(file: Any) -> int:
     return int(file.get("NumberOfFrames") or 1)
 
 
+def _load(path: Path, pixels: bool = True) -> Any:
+    with opened(path) as stream:
+        file = pydicom.dcmread(io.BytesIO(stream.read()), stop_before_pixels=not pixels, force=True)
+    file.filename, file.buffer = str(path), None
+    return file
+
+
 def by_series(paths: list[Path]) -> list[list[Path]]:
     """Those that hold images. A file that cannot be read is a series of its own."""
     series = defaultdict(list)
     for path in paths:
         try:
-            file = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+            file = _load(path, pixels=False)
             kind = file.file_meta.get("MediaStorageSOPClassUID")
             if "Rows" in file or kind is None or "Image" in kind.name:  # not a report or an index
                 series[file.get("SeriesInstanceUID") or path].append(path)
@@ -88,18 +97,27 @@ def by_series(paths: list[Path]) -> list[list[Path]]:
 def read(source: Source) -> list[Image]:
     frames = []
     for path in source.paths:
-        file = pydicom.dcmread(path, force=True)
-        if "Rows" not in file or file.get("Modality") == "SEG":
-            raise FileError(f"{path.name} holds no image to denoise")
-        if file.PhotometricInterpretation == "PALETTE COLOR" or file.BitsAllocated == 1:
-            raise FileError(f"{path.name} holds a palette's indices or single bits, not values")
-        if "ModalityLUTSequence" in file:
-            source.notes.append("its modality table is not linear, so stored values are denoised")
-        shape = (_frames(file), file.Rows, file.Columns, file.SamplesPerPixel)
-        source.check_size((len(source.paths), *shape), f"u{file.BitsAllocated // 8}")
-        stored = _decoded(file).reshape(shape if shape[3] > 1 else shape[:3])
-        frames += [Frame(file, number, each) for number, each in enumerate(stored)]
-    return [_image(group, axis, source.notes) for group, axis in _arranged(frames)]
+        try:
+            frames += _read_frames(_load(path), source)
+        except Exception as error:
+            if len(source.paths) == 1:
+                raise
+            cause = error if isinstance(error, FileError) else "it is damaged or cut short"
+            raise FileError(f"{path.name}: {cause}") from error
+    return [_image(group, axis, source.notes) for group, axis in _arranged(frames, source.stack)]
+
+
+def _read_frames(file: Any, source: Source) -> list[Frame]:
+    if "Rows" not in file or file.get("Modality") == "SEG":
+        raise FileError("it holds no image to denoise")
+    if file.PhotometricInterpretation == "PALETTE COLOR" or file.BitsAllocated == 1:
+        raise FileError("it holds a palette's indices or single bits, not values")
+    if "ModalityLUTSequence" in file:
+        source.notes.append("its modality table is not linear, so stored values are denoised")
+    shape = (_frames(file), file.Rows, file.Columns, file.SamplesPerPixel)
+    source.check_size((len(source.paths), *shape), f"u{file.BitsAllocated // 8}")
+    stored = _decoded(file).reshape(shape if shape[3] > 1 else shape[:3])
+    return [Frame(file, number, each) for number, each in enumerate(stored)]
 
 
 def _decoded(file: Any) -> np.ndarray:
@@ -122,7 +140,7 @@ def _decoded(file: Any) -> np.ndarray:
         ) from error
 
 
-def _arranged(frames: list[Frame]) -> list[tuple[list[Frame], str]]:
+def _arranged(frames: list[Frame], stack: bool) -> list[tuple[list[Frame], str]]:
     """Frames that make one image, in order, and the axis along which they lie."""
 
     def rank(frame: Frame) -> list[float]:
@@ -131,7 +149,10 @@ def _arranged(frames: list[Frame]) -> list[tuple[list[Frame], str]]:
     groups: dict[Any, list[tuple[float, Frame]]] = defaultdict(list)
     seen, planes = Counter[Any](), list[np.ndarray]()
     for frame in sorted(frames, key=rank):
-        if (place := frame.place()) is None:
+        if (place := frame.place()) is None and stack:
+            groups[(frame.stored.shape, frame.stored.dtype), "Z"].append((0, frame))
+            continue
+        if place is None:
             pointer = frame.file.get("FrameIncrementPointer", _FRAME_TIME[0])
             film = pointer in _FRAME_TIME or frame.file.get("NumberOfSlices") == _frames(frame.file)
             groups[id(frame.file), "Q" if film else "R"].append((frame.number, frame))
@@ -194,7 +215,10 @@ def rewrite(source: Source, path: Path) -> bool:
         derived = _derived(file, series)
         _set_pixels(derived, np.stack([planes[i] for i in range(len(planes))]), source.notes)
         target = path.with_name(Path(file.filename).name) if len(files) > 1 else path
-        pydicom.dcmwrite(target, derived, enforce_file_format=True)
+        encoded = io.BytesIO()  # pydicom seeks, and gzip cannot
+        pydicom.dcmwrite(encoded, derived, enforce_file_format=True)
+        with created(target) as stream:
+            stream.write(encoded.getbuffer())
     return True
 
 
@@ -230,8 +254,8 @@ def _set_pixels(file: Any, stored: np.ndarray, notes: list[str]) -> None:
     if stored.dtype.kind != "f":
         low = -(1 << (file.BitsStored - 1)) * file.PixelRepresentation
         stored = stored.clip(low, low + (1 << file.BitsStored) - 1)
-    if not syntax.is_little_endian and stored.itemsize != 2:
-        raise FileError("it is big-endian DICOM of other than 16 bits; write TIFF or NIfTI")
+    if not syntax.is_little_endian and stored.itemsize > 2:
+        raise FileError("it is big-endian DICOM of more than 16 bits; write TIFF or NIfTI")
     data = stored.astype(
         stored.dtype.newbyteorder("<" if syntax.is_little_endian else ">")
     ).tobytes()

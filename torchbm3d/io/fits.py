@@ -65,6 +65,8 @@ def rewrite(source: Source, path: Path) -> bool:
             if isinstance(hdu, fits.CompImageHDU) and scaling.dtype.kind == "f":
                 # Tiles of floats are rounded to a share of their noise, which is now gone.
                 hdu.compression_type, hdu.quantize_level = "GZIP_2", 0.0
+            elif isinstance(hdu, fits.CompImageHDU) and hdu.compression_type == "HCOMPRESS_1":
+                hdu.hcomp_scale = 0  # any other loses detail
             if "CHECKSUM" in hdu.header or "DATASUM" in hdu.header:
                 hdu.add_checksum()
         file.writeto(path, output_verify="ignore")

@@ -98,6 +98,7 @@ class Source:
 
     Attributes:
         alone: No other file of its folder is denoised with it.
+        stack: The user says that the files are the slices of one volume.
         notes: Lines for the user, to which reading and writing add.
     """
 
@@ -105,6 +106,7 @@ class Source:
     paths: list[Path]
     limit: float
     alone: bool = True
+    stack: bool = False
     images: list[Image] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

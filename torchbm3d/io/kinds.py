@@ -8,7 +8,7 @@ from .image import FileError
 
 # A module's name: the format's, its extensions, and an offset and the bytes that may stand there.
 FORMATS: dict[str, tuple[str, str, dict[int, tuple[bytes, ...]]]] = {
-    "dicom": ("DICOM", ".dcm .dicom .ima", {128: (b"DICM",)}),
+    "dicom": ("DICOM", ".dcm .dicom .ima .dcm.gz", {128: (b"DICM",)}),
     "png": ("PNG", ".png", {0: (b"\x89PNG",)}),
     "jpeg": ("JPEG", ".jpg .jpeg .mpo", {0: (b"\xff\xd8\xff",)}),
     "tiff": ("TIFF", ".tif .tiff", {0: (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")}),
@@ -98,6 +98,8 @@ def unread(path: Path, start: bytes = b"") -> str | None:
     """What a file is, and what opens it, if its name or its start is of a format not read here."""
     if path.suffix.lower() in _RAW_ENDINGS.split():
         return RAW
+    if path.suffix.lower() in (".par", ".rec") and with_ending(path, ".par").is_file():
+        return "Philips PAR/REC, which the command does not read; nibabel opens it"
     for name, (endings, signature, library) in _OTHERS.items():
         if path.suffix.lower() in endings.split() or (signature and start.startswith(signature)):
             return f"{name}, which the command does not read; {library} opens it"

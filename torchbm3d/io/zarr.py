@@ -67,7 +67,13 @@ def read(source: Source) -> list[Image]:
     if isinstance(node := _open(root), zarr.Array):
         # One level of an OME-Zarr image has its axes from there.
         groups = [g for g in root.parents[:2] if is_zarr(g) and "multiscales" in _ome(_open(g))]
-        found = (p for group in groups for _, p in _pyramids(group) if root in _levels(group, p))
+        found = (
+            pyramid | {"datasets": [dataset]}
+            for group in groups
+            for _, pyramid in _pyramids(group)
+            for dataset, level in zip(pyramid["datasets"], _levels(group, pyramid), strict=True)
+            if level == root
+        )
         if pyramid := next(found, None):
             source.notes.append("the OME-Zarr image around it is not copied; give that to keep it")
         return [_image(source, [root], root, pyramid)]
@@ -99,8 +105,7 @@ def _image(source: Source, levels: list[Path], root: Path, pyramid: dict[str, An
         image.extras["Zarr attributes"] = None
     if nodata := _nodata(array, attributes):
         image.extras[NODATA] = nodata
-    first = pyramid["datasets"][0] if pyramid and len(levels[0].parts) > len(root.parts) else {}
-    for change in first.get("coordinateTransformations", ()):
+    for change in pyramid["datasets"][0].get("coordinateTransformations", ()) if pyramid else ():
         steps = zip(image.axes, change.get("scale", ()), described, strict=False)
         given = {axis: (step, about.get("unit")) for axis, step, about in steps if axis in "TZYX"}
         if spacing := Spacing.of(given):
