@@ -10,8 +10,8 @@ LAYERS = [
     ["stages"],
     ["backends"],
     ["models"],
-    ["metrics", "io", "noise", "solvers", "baselines", "distributed"],
-    ["evaluation"],
+    ["metrics", "io", "noise", "solvers", "baselines"],
+    ["distributed", "evaluation"],
     ["cli"],
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}

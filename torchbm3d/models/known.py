@@ -32,9 +32,6 @@ class Settled(NamedTuple):
     channels: Channels
 
 
-_IN_MEMORY = Whole()
-
-
 @dataclass(frozen=True, eq=False)
 class Known:
     """Its fields from ``sigma_units`` to ``lags`` start as the model's own attributes."""
@@ -49,7 +46,7 @@ class Known:
     lags: Constant | None = None  # the correlation, where the steps do not hold it
     mask: Tensor | None = None  # (B, C, *spatial)
     facts: Facts | None = None  # of data so like the input that they stand for it
-    whole: Whole = _IN_MEMORY
+    whole: Whole = dataclasses.field(default_factory=Whole)
 
     def __mul__(self, factor: float) -> "Known":
         """For a subclass or a hook that scales the sigma that it is called with."""
@@ -65,7 +62,8 @@ def told(denoiser: Any, sigma: Sigma | Noise | Known | None = None, model: Any =
     """A call's sigma or else the denoiser's, with the options of that or of the model within it."""
     if not isinstance(sigma, Known):
         model = denoiser if model is None else model
-        sigma = Known(sigma, **{n: getattr(model, n) for n in _OPTIONS if hasattr(model, n)})
+        options = {name: getattr(model, name) for name in _OPTIONS if hasattr(model, name)}
+        sigma = Known(sigma, whole=Whole(), **options)  # Dynamo cannot make the default
     if sigma.sigma is not None:
         return sigma
     return replace(sigma, sigma=getattr(denoiser, "sigma", None))
