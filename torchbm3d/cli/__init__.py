@@ -61,7 +61,7 @@ def _saying_when_compiling() -> Iterator[None]:
         if said.acquire(blocking=False):
             from .console import say
 
-            say("torchbm3d: compiling for this CPU, which later runs will not need to", error=True)
+            say("torchbm3d: compiling kernels for this CPU; later runs reuse them", error=True)
         return False
 
     level = logger.level

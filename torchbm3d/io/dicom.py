@@ -12,7 +12,7 @@ import pydicom
 from pydicom import uid
 from pydicom.encaps import generate_frames
 
-from .image import AFFINE, INVERTED, SPACING, FileError, Image, Source
+from .image import AFFINE, BITS, INVERTED, SPACING, FileError, Image, Source
 from .kinds import created, opened
 from .units import Scaling, Spacing
 
@@ -180,6 +180,8 @@ def _image(frames: list[Frame], axis: str, notes: list[str]) -> Image:
     image.layout["frames"], image.extras["the DICOM header"] = frames, None
     if first.file.PhotometricInterpretation == "MONOCHROME1":
         image.extras[INVERTED] = True
+        if dtype == np.uint16 and 8 < first.file.BitsStored < 16:
+            image.extras[BITS] = first.file.BitsStored  # white is not where the type ends
     down, across = first.get("PixelMeasuresSequence", "PixelSpacing") or (0, 0)
     steps = {"X": float(across), "Y": float(down)}
     if places := [place for frame in frames if (place := frame.place())]:

@@ -48,6 +48,8 @@ class Image:
     def is_data(self, values: np.ndarray) -> np.ndarray:
         """Which of these values are finite, and not declared to stand for no data."""
         valid: np.ndarray = np.isfinite(values)
+        if values.dtype.kind == "f" and values.itemsize > 2:  # the type's limit stands for that too
+            valid &= np.abs(values) < 0.998 * np.finfo(values.dtype).max
         for nodata in self.extras.get(NODATA, ()):
             valid &= values != nodata
         return valid

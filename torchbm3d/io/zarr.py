@@ -52,7 +52,7 @@ def _pyramids(path: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
         yield from ((path, pyramid) for pyramid in _ome(node)["multiscales"])
         return
     for child in sorted(filter(is_zarr, path.iterdir())):
-        yield from _pyramids(child)
+        yield from () if child.name == "labels" else _pyramids(child)
 
 
 def _levels(group: Path, pyramid: dict[str, Any]) -> list[Path]:

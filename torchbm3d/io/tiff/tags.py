@@ -82,17 +82,13 @@ def _raw(tag: Any, file: Any) -> tuple[int, int, int, bytes, bool]:
 
 
 def _nodata(text: object, dtype: np.dtype) -> tuple[float, ...]:
-    """GDAL's. It is text, often of too few digits to be the value that the pixels hold."""
+    """GDAL's, which is text, as the pixels would hold it."""
     try:
         value = float(str(text).replace(",", "."))
     except ValueError:
         return ()
-    if dtype.kind != "f" or not math.isfinite(value):
-        return (value,) if math.isfinite(value) else ()
-    most = float(np.finfo(dtype).max)
-    values = [value] if abs(value) < most else []
-    values += [math.copysign(most, value)] * (abs(value) > 0.999 * most)
-    return tuple(float(dtype.type(each)) for each in values)
+    value = float(dtype.type(value)) if dtype.kind == "f" else value
+    return (value,) if math.isfinite(value) else ()
 
 
 def _from_imagej(settings: dict[str, Any], across: float, down: float) -> Spacing | None:
