@@ -16,6 +16,8 @@ def read(source: Source) -> list[Image]:
         header = file.read(74)
     if int.from_bytes(header[14:18], "little") >= 108 and header[70:] not in (b"BGRs", b" niW"):
         image.extras["colour space"] = None  # Pillow passes over it
+    if header[28] == 32 and not image.alpha:
+        image.extras["the fourth byte of its pixels"] = None  # some programs keep alpha there
     return [image]
 
 

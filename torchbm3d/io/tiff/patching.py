@@ -8,6 +8,7 @@ import io
 import re
 import shutil
 import struct
+from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 from typing import IO, Any
@@ -85,9 +86,9 @@ def _replace_series(file: Any, series: Any, pixels: np.ndarray, notes: list[str]
     compression = lossless(key.compression)
     if compression != key.compression:
         notes.append(f"its {key.compression.name} compression became Deflate, which loses nothing")
-    for frame, planes in zip(list(series), pixels.reshape(-1, *key.shaped), strict=True):
-        page = frame.aspage()
-        segments = [s for plane in planes for s in _encoded(plane[0], key, compression)]
+    encoded = _encoded(pixels.reshape(-1, *key.shaped[2:]), key, compression)
+    for frame in list(series):
+        page, segments = frame.aspage(), [s for _ in range(key.shaped[0]) for s in next(encoded)]
         offsets = []
         for data, offset, room in zip(segments, page.dataoffsets, page.databytecounts, strict=True):
             # What is left of the room stays as it is: some programs overstate it.
@@ -108,15 +109,16 @@ def _replace_series(file: Any, series: Any, pixels: np.ndarray, notes: list[str]
             _remove_tags(file, page, JPEG_TAGS | {292, 293})  # the last two are a fax's options
 
 
-def _encoded(plane: np.ndarray, key: Any, compression: Any) -> list[bytes]:
-    """The strips or tiles of (Y, X, samples), as tifffile would write them for such a page."""
-    if (bits := key.bitspersample) != 8 * plane.itemsize or key.dtype == bool:
-        digits = (plane[..., None] >> np.arange(bits, dtype=np.uint8)[::-1]) & 1
-        plane = np.packbits(digits.reshape(len(plane), -1), 1)[..., None]
-    file, several = io.BytesIO(), plane.shape[2] > 1
+def _encoded(planes: np.ndarray, key: Any, compression: Any) -> Iterator[list[bytes]]:
+    """The strips or tiles of each of (N, Y, X, samples), as tifffile writes them for such a page."""
+    if (bits := key.bitspersample) != 8 * planes.itemsize or key.dtype == bool:
+        shifts = np.arange(bits, dtype=np.uint8)[::-1]
+        digits = (((plane[..., None] >> shifts) & 1).reshape(len(plane), -1) for plane in planes)
+        planes = np.stack([np.packbits(rows, 1) for rows in digits])[..., None]
+    file, several = io.BytesIO(), planes.shape[3] > 1
     tifffile.imwrite(
         file,
-        plane if several else plane[..., 0],
+        planes if several else planes[..., 0],
         byteorder=key.parent.byteorder,
         photometric="minisblack",
         planarconfig="contig" if several else None,
@@ -127,8 +129,12 @@ def _encoded(plane: np.ndarray, key: Any, compression: Any) -> list[bytes]:
         metadata=None,
     )
     with tifffile.TiffFile(file, offset=0) as encoded:
-        page, data = encoded.pages.first, file.getvalue()
-        return [data[a : a + n] for a, n in zip(page.dataoffsets, page.databytecounts, strict=True)]
+        data = file.getvalue()
+        for page in encoded.series[0]:
+            assert page is not None
+            yield [
+                data[a : a + n] for a, n in zip(page.dataoffsets, page.databytecounts, strict=True)
+            ]
 
 
 def _remove_tags(file: Any, page: Any, codes: set[int]) -> None:
