@@ -122,6 +122,7 @@ def test_masks(sigma):
         Speckle(small()),
         Speckle(small(), looks=20),
         Bayer(small()),
+        Bayer(Rician(small(25))),
         Bayer(PoissonGaussian(small())),
     ],
     ids=lambda model: type(model).__name__,

@@ -8,22 +8,20 @@ decides, and goes on to the next question.
 import copy
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..models import Noise, inputs
-from ..models.whole import Listener, Reading, Whole
+from ..models.whole import Listener, Reading, T, Whole
 from ..stages.estimation import block_pixels, block_shape, sample_blocks
 from ..stages.filling import means
 from ..stages.geometry import Shape, last_axes
 from ..stages.survey import as_tiles, tile_pixels, tile_size
 from .grid import Area, within
 from .reach import Filtering
-
-T = TypeVar("T")
 
 
 class Unanswered(Exception):

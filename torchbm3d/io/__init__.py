@@ -59,8 +59,8 @@ def dicom_series(paths: list[Path]) -> list[list[Path]]:
     return found
 
 
-def check_target(path: Path, force: bool, dicom: bool = False) -> str:
-    """Refuse a name that could not be written to. Returns its format."""
+def check_target(path: Path, force: bool, dicom: bool) -> None:
+    """Refuse a name that could not be written to. DICOM may have any."""
     kind = EXTENSIONS.get(extension(path) or "", "dicom" if dicom else None)
     if kind is None:
         endings = ", ".join(entry[1].split()[0] for entry in FORMATS.values())
@@ -68,7 +68,6 @@ def check_target(path: Path, force: bool, dicom: bool = False) -> str:
     if path.is_dir() and not (is_zarr(path) and kind == "zarr"):
         raise FileError(f"{path} is a folder")
     check_free(path, force)
-    return kind
 
 
 def rehearse(source: Source, targets: list[Path], force: bool) -> None:

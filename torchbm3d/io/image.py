@@ -127,6 +127,18 @@ class Source:
             )
 
 
+def narrowed(
+    pixels: np.ndarray, name: str, dtypes: tuple[str, ...], notes: list[str]
+) -> np.ndarray:
+    """For a format that holds these types, of which float32 is the widest float."""
+    if pixels.dtype.name == "float64":
+        notes.append(f"{name} cannot hold float64, so values were rounded to float32")
+        return pixels.astype(np.float32)
+    if pixels.dtype.name not in dtypes:
+        raise FileError(f"{name} cannot hold {pixels.dtype.name} values; write NIfTI or TIFF")
+    return pixels
+
+
 def guess_axes(shape: tuple[int, ...]) -> str:
     """Axes for a bare array: a last axis of up to four is colour, and the rest is a stack."""
     samples = len(shape) > 2 and shape[-1] <= 4

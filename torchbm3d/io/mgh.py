@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHImage
 
-from .image import AFFINE, SPACING, FileError, Image, Source
+from .image import AFFINE, SPACING, Image, Source, narrowed
 from .kinds import created, opened
 from .units import Spacing
 
@@ -42,12 +42,7 @@ def rewrite(source: Source, path: Path) -> bool:
 
 
 def write(path: Path, image: Image, notes: list[str]) -> None:
-    pixels, _ = image.volume("MGH", 4)
-    if pixels.dtype.name == "float64":
-        notes.append("MGH cannot hold float64, so values were rounded to float32")
-        pixels = pixels.astype(np.float32)
-    if pixels.dtype.name not in _TYPES:
-        raise FileError(f"MGH cannot hold {pixels.dtype.name} values; write NIfTI")
+    pixels = narrowed(image.volume("MGH", 4)[0], "MGH", _TYPES, notes)
     spacing = image.extras.pop(SPACING, Spacing({}, None))
     steps = spacing.into("mm")[0]
     affine = np.diag([*(steps.get(axis, 1.0) for axis in "XYZ"), 1])

@@ -7,7 +7,7 @@ from typing import Any
 import mrcfile
 import numpy as np
 
-from .image import SPACING, FileError, Image, Source
+from .image import SPACING, FileError, Image, Source, narrowed
 from .kinds import created, opened
 from .units import Spacing
 
@@ -63,11 +63,7 @@ def _add_statistics(header: Any, pixels: np.ndarray) -> None:
 
 def write(path: Path, image: Image, notes: list[str]) -> None:
     pixels, axes = image.volume("MRC", 4)
-    if pixels.dtype.name == "float64":
-        notes.append("MRC cannot hold float64, so values were rounded to float32")
-        pixels = pixels.astype(np.float32)
-    if pixels.dtype.name not in _TYPES:
-        raise FileError(f"MRC cannot hold {pixels.dtype.name} values; write TIFF")
+    pixels = narrowed(pixels, "MRC", _TYPES, notes)
     if pixels.dtype == np.uint8:
         notes.append("MRC has no unsigned bytes, so they are stored in 16 bits")
     pictures = pixels.ndim == 4 and pixels.shape[2] == 1

@@ -141,7 +141,8 @@ def _nodata(array: Any, attributes: dict[str, Any]) -> tuple[float, ...]:
 
 def rewrite(source: Source, path: Path) -> bool:
     root = source.path.resolve()
-    if _wants_ome(path) and isinstance(_open(root), zarr.Array) and _fits_ome(source.images[0]):
+    bare = isinstance(_open(root), zarr.Array) and not _wants_ome(root)
+    if bare and _wants_ome(path) and _fits_ome(source.images[0]):
         return False
     blank = all(map(_is_blank, (image.pixels for image in source.images)))
     replaced = {root / level for image in source.images for level in image.layout["levels"]}

@@ -3,8 +3,9 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ from ..stages.survey import BLOCK, Blocks, sample_tiles, survey, without_spikes
 from ..stages.tracing import is_traced, opaque
 from . import inputs
 from .description import Noise
-from .whole import Reading, Whole
+from .whole import T, Whole
 
 # With fewer blocks than this a spectrum cannot be told, and the noise is taken as white.
 FEWEST_BLOCKS = 48
@@ -42,22 +43,23 @@ class Facts(NamedTuple):
     valid: Tensor | None = None  # the same of the mask
 
 
-def readings(x: Tensor, mask: Tensor | None, tiles: bool = True) -> list[Reading]:
-    """What :func:`as_facts` needs."""
+def from_facts(
+    decision: Callable[[Facts], T], x: Tensor, mask: Tensor | None, whole: Whole, tiles: bool = True
+) -> T:
+    """``decision`` of the facts of real (B, C, *spatial)."""
+    shape = whole.shape(tuple(x.shape))
     same = (x[:, 1:] == x[:, :1]).byte() if x.shape[1] == 3 else None
+
+    def decide(span: inputs.Extremes, same: inputs.Extremes | None, *sampled: Tensor | None) -> T:
+        return decision(Facts(shape, span, None if same is None else same.low > 0, *sampled))
+
     sampled = [(sample_tiles, v if tiles else None) for v in (x.detach(), mask)]
-    return [(inputs.extremes, x), (inputs.extremes, same), *sampled]
-
-
-def as_facts(shape: Shape, span: inputs.Extremes, same: Any, tiles: Any, valid: Any) -> Facts:
-    """From what was read of data of this shape."""
-    return Facts(shape, span, None if same is None else same.low > 0, tiles, valid)
+    return whole.decide(decide, (inputs.extremes, x), (inputs.extremes, same), *sampled)
 
 
 def gather(x: Tensor, mask: Tensor | None, whole: Whole, tiles: bool = True) -> Facts:
-    """The facts of real (B, C, *spatial)."""
-    shape = whole.shape(tuple(x.shape))
-    return whole.decide(lambda *read: as_facts(shape, *read), *readings(x, mask, tiles))
+    """The facts themselves."""
+    return from_facts(lambda facts: facts, x, mask, whole, tiles)
 
 
 def estimate(facts: Facts, colour: bool, check: bool) -> Noise:

@@ -101,11 +101,9 @@ def settle(known: Known, real: Tensor, dtype: torch.dtype, pilot: Tensor | None)
     if known.facts is not None:
         settled, estimate = _settled(known, known.facts, dtype, pilot)
     else:
-        shape = whole.shape(tuple(real.shape))
         valid = None if known.mask is None else inputs.for_parts(known.mask, dtype)
-        settled, estimate = whole.decide(
-            lambda *read: _settled(known, estimation.as_facts(shape, *read), dtype, pilot),
-            *estimation.readings(real, valid, tiles),
+        settled, estimate = estimation.from_facts(
+            lambda facts: _settled(known, facts, dtype, pilot), real, valid, whole, tiles
         )
     if estimate is not None:
         whole.report("sigma", estimate)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -92,13 +91,13 @@ class Speckle(Wrapper):
         if self.looks is not None:
             looks = log.new_full(log.shape[:2], self.looks)
             return looks, self._spread(looks[:, 0].polygamma(1).sqrt())
-        shape = known.whole.shape(tuple(log.shape))
-
-        def estimate(*read: Any) -> Noise:
-            return estimation.estimate(estimation.as_facts(shape, *read), False, known.check_finite)
-
         with inputs.exact(log):
-            noise = known.whole.decide(estimate, *estimation.readings(log, known.mask))
+            noise = estimation.from_facts(
+                lambda facts: estimation.estimate(facts, colour=False, check=known.check_finite),
+                log,
+                known.mask,
+                known.whole,
+            )
         # The logarithm's variance is trigamma(looks). Newton's method inverts its reciprocal.
         variance = noise.sigma.square().clamp_min(1e-6)
         looks = 0.5 + 1 / variance

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +9,10 @@ from torch import Tensor, nn
 from ..models import Denoiser, Noise, description, inputs
 from ..models.inputs import Extremes, Mask, Sigma
 from ..models.known import Known, fitted, told
+from ..models.whole import T
 from ..stages.estimation import sample_blocks
 from ..stages.filling import means
 from ..stages.precision import positive
-
-T = TypeVar("T")
 
 
 class Wrapper(nn.Module):

@@ -32,7 +32,7 @@ def rewrite(source: Source, path: Path) -> bool:
     try:
         with path.open("r+b") as handle:
             with _opened(handle, source) as file:
-                if wants_ome(path) and not file.is_ome:
+                if wants_ome(path) and not (file.is_ome or wants_ome(source.path)):
                     return False
                 written = [_replace_image(file, image, notes) for image in source.images]
             with _opened(handle, source) as file:
