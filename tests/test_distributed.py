@@ -39,8 +39,11 @@ def check(model, z, chunks, scheduler="threads", mask=None):
     with Callback(pretask=lambda key, *_: blocks.append(key)):
         result = lazy.compute(scheduler=scheduler, optimize_graph=False)
     assert sum(key[0].startswith("_denoise") for key in blocks) > 1
-    mask = mask(z.numpy()) if callable(mask) else None if mask is None else np.asarray(mask)
-    np.testing.assert_allclose(result, model(z, mask=mask), atol=1e-6, rtol=1e-6)
+    if mask is None:
+        expected = model(z)
+    else:
+        expected = model(z, mask=mask(z.numpy()) if callable(mask) else np.asarray(mask))
+    np.testing.assert_allclose(result, expected, atol=1e-6, rtol=1e-6)
 
 
 def small(sigma=None, **options):
@@ -134,6 +137,15 @@ def test_noise_models(model, masked):
     check(
         model, with_gaps(z) if masked else z, (1, 1, 51, 53), mask=np.isfinite if masked else None
     )
+
+
+@pytest.mark.parametrize("passes_it_on", [True, False])
+def test_a_subclass_with_a_forward_of_its_own(passes_it_on):
+    class Own(BM3D):
+        def forward(self, x, sigma=None):
+            return super().forward(x, sigma if passes_it_on else None)
+
+    check(Own(0.1, wiener=False), noisy(photo(30, 230))[0], (30, 115))
 
 
 def test_a_noise_model_on_a_volume():

@@ -153,7 +153,7 @@ class Pixels:
 
 def _stored(array: da.Array) -> tuple[Any, list[str]]:
     """The store, and the views of it, if that is all that the array is; else None."""
-    graph = array.__dask_graph__()
+    graph: Any = array.__dask_graph__()
     for name in graph.layers:
         if f"original-{name}" in graph.layers:
             views = [view for view in graph.layers if view not in (name, f"original-{name}")]

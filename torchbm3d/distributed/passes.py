@@ -48,8 +48,9 @@ class Job:
         """The model on a block."""
         sigma: Any = self.known.sigma
         known = replace(self.known, sigma=None if sigma is None else sigma[samples], whole=whole)
+        masked = {} if valid is None else {"mask": valid}  # a subclass need not take one
         with torch.no_grad():
-            y: Tensor = self.model(from_numpy(x).to(_device(self.model)), known, mask=valid)
+            y: Tensor = self.model(from_numpy(x).to(_device(self.model)), known, **masked)
         return y
 
 
@@ -81,8 +82,7 @@ def in_blocks(
         states = list(
             _mapped(_decide, [shares], job, states, (1,) * shares.ndim, object).compute().flat
         )
-    if states[0].answers is not None:
-        job = replace(job, grid=grid(_most(states)))
+    job = replace(job, grid=grid(_most(states) or None))
     return _each_block(_denoise, x, mask, job, states, job.grid.chunks, x.dtype)
 
 
@@ -93,9 +93,9 @@ def _device(model: Denoiser | Wrapper) -> torch.device:
 def _told(model: Denoiser | Wrapper, x: Pixels, batched: bool) -> Known:
     """With the sigma that a direct call would use, laid out so that samples can be taken of it."""
     (wrappers, inner), shape = layers(model), x.shape
-    while isinstance(model, Bayer):
-        model, shape = wrappers.pop(0).denoiser, (shape[0], 4, *((n + 1) // 2 for n in shape[2:]))  # type: ignore[assignment]
-        batched = True
+    while wrappers and isinstance(wrappers[0], Bayer):  # the sigma within it is that of the planes
+        wrappers, batched = wrappers[1:], True
+        shape = (shape[0], 4, *((n + 1) // 2 for n in shape[2:]))
     known = told(wrappers[0].denoiser if wrappers else inner, model=inner)
     if wrappers and not wrappers[0].takes_sigma:
         return replace(known, sigma=None)

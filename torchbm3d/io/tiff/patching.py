@@ -110,7 +110,7 @@ def _replace_series(file: Any, series: Any, pixels: np.ndarray, notes: list[str]
 
 
 def _encoded(planes: np.ndarray, key: Any, compression: Any) -> Iterator[list[bytes]]:
-    """The strips or tiles of each of (N, Y, X, samples), as tifffile writes them for such a page."""
+    """The strips or tiles of each of (N, Y, X, samples), for a page like ``key``."""
     if (bits := key.bitspersample) != 8 * planes.itemsize or key.dtype == bool:
         shifts = np.arange(bits, dtype=np.uint8)[::-1]
         digits = (((plane[..., None] >> shifts) & 1).reshape(len(plane), -1) for plane in planes)
