@@ -8,13 +8,13 @@ from skimage import data
 from ..evaluation import protocol
 from ..evaluation.measuring import timed
 from ..evaluation.pictures import save_grid
+from ..io.atomic import check_free
 from ..models import BM3D
 from .console import say, usable_device
 
 
 def run(args: Namespace) -> int:
-    if args.output.exists() and not args.force:
-        raise FileExistsError(f"{args.output} exists; use --force to replace it")
+    check_free(args.output, args.force)
     if args.output.suffix.lower() != ".png":
         raise ValueError(f"--output must end in .png, got {args.output}")
     device = usable_device(args.device)

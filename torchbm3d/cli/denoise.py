@@ -72,8 +72,9 @@ def _run_job(job: Job, args: Namespace, progress: bool) -> None:
         with replacing(job.targets[0], args.force) as new:
             shutil.copyfile(job.paths[0], new)
         return
+    dicom = io.is_dicom(job.paths[0])
     for target in job.targets:
-        io.check_target(target, args.force, io.is_dicom(job.paths[0]))
+        io.check_target(target, args.force, dicom)
     limit = args.max_gib * 2**30
     source = io.load(job.paths, limit, job.alone, job.stack)
     heard = Estimates(args)

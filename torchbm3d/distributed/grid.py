@@ -1,7 +1,6 @@
 """How an array is cut into blocks, and how a block gets its pixels and its halo."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -49,24 +48,18 @@ class Grid:
 
     def held(self, index: Shape) -> Area:
         """That, and the halo that is read with it."""
-        return self._grown(index, lambda start, axis: start - self.depth[axis], 0)
+        return self._grown(index, 0, (1,) * len(self.depth))
 
     def needed(self, index: Shape, gaps: bool) -> Area:
         """As much of that as is filtered. It starts on the array's own grid of references."""
-        spare = self.reach.gaps * (self.masked and not gaps)
+        return self._grown(index, self.reach.gaps * (self.masked and not gaps), self.reach.period)
 
-        def first(start: int, axis: int) -> int:
-            period = self.reach.period[axis]
-            return (start - self.depth[axis] + spare + period - 1) // period * period
-
-        return self._grown(index, first, spare)
-
-    def _grown(self, index: Shape, first: Callable[[int, int], int], spare: int) -> Area:
+    def _grown(self, index: Shape, spare: int, period: Shape) -> Area:
         samples, channels, *spatial = self.own(index)
-        grown = [
-            slice(max(first(part.start, axis), 0), min(part.stop + self.depth[axis] - spare, n))
-            for axis, (part, n) in enumerate(zip(spatial, self.shape[2:], strict=True))
-        ]
+        grown = []
+        for part, depth, step, n in zip(spatial, self.depth, period, self.shape[2:], strict=True):
+            start = (part.start - depth + spare + step - 1) // step * step
+            grown.append(slice(max(start, 0), min(part.stop + depth - spare, n)))
         return (samples, channels, *grown)
 
 

@@ -44,7 +44,9 @@ class Block(Whole):
     ) -> None:
         super().__init__(listener)
         self.size, self.area, self.own, self.answers = size, area, own, answers
-        self.origin = tuple(part.start for part in area)
+
+    def origin(self) -> Shape:
+        return tuple(part.start for part in self.area)
 
     def shape(self, shape: Shape) -> Shape:
         return (*shape[: -len(self.size)], *self.size)
@@ -60,7 +62,6 @@ class Block(Whole):
         other = copy.copy(self)
         other.size = tuple((n + 1) // 2 for n in self.size)
         other.area, other.own = half(self.area), half(self.own)
-        other.origin = tuple(first // 2 for first in self.origin)
         return other
 
     def decide(self, decision: Callable[..., T], *readings: Reading) -> T:

@@ -12,9 +12,9 @@ import pydicom
 from pydicom import uid
 from pydicom.encaps import generate_frames
 
-from .image import AFFINE, BITS, INVERTED, SPACING, FileError, Image, Source
+from .image import AFFINE, BITS, INVERTED, FileError, Image, Source
 from .kinds import created, opened
-from .units import Scaling, Spacing
+from .units import Scaling
 
 # What tells apart the images of a series that share a position, and puts them in order.
 _REPEATS = ("EchoNumbers", "TemporalPositionIdentifier", "InstanceNumber")
@@ -75,7 +75,7 @@ def _frames(file: Any) -> int:
 
 def _load(path: Path, pixels: bool = True) -> Any:
     with opened(path) as stream:
-        file = pydicom.dcmread(io.BytesIO(stream.read()), stop_before_pixels=not pixels, force=True)
+        file = pydicom.dcmread(stream, stop_before_pixels=not pixels, force=True)
     file.filename, file.buffer = str(path), None
     return file
 
@@ -194,11 +194,9 @@ def _image(frames: list[Frame], axis: str, notes: list[str]) -> Image:
             notes.append("its slices are not evenly spaced, so some may be missing")
         affine = np.eye(4)
         affine[:3] = np.stack([row * (across or 1), column * (down or 1), move, start], 1)
-        image.extras[AFFINE] = (
-            np.diag([-1, -1, 1, 1]) @ affine
-        )  # DICOM's x and y point the other way
-    if spacing := Spacing.of({name: (step, "mm") for name, step in steps.items()}):
-        image.extras[SPACING] = spacing
+        # DICOM's x and y point the other way.
+        image.extras[AFFINE] = np.diag([-1, -1, 1, 1]) @ affine
+    image.add_spacing({name: (step, "mm") for name, step in steps.items()})
     return image
 
 

@@ -1,12 +1,15 @@
 """An image as a file holds it: pixels, the meaning of their axes, and all that goes with them."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+from .units import Spacing
 
 # Metadata that more than one format holds, by the name that a user is told if it is dropped.
 PROFILE, EXIF, XMP, DPI = "colour profile", "EXIF data", "XMP data", "resolution"
@@ -44,6 +47,11 @@ class Image:
     extras: dict[str, Any] = field(default_factory=dict)
     valid: np.ndarray | None = None
     layout: dict[str, Any] = field(default_factory=dict)
+
+    def add_spacing(self, steps: Mapping[str, tuple[object, object]]) -> None:
+        """Each axis' step and the name of its unit, unless they say nothing."""
+        if spacing := Spacing.of(steps):
+            self.extras[SPACING] = spacing
 
     def is_data(self, values: np.ndarray) -> np.ndarray:
         """Which of these values are finite, and not declared to stand for no data."""

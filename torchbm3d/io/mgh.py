@@ -24,8 +24,7 @@ def read(source: Source) -> list[Image]:
         footer = stream.read()  # nibabel reads the scan's timing from it, but not the tags
     image = Image(pixels, "XYZT"[: pixels.ndim], extras={AFFINE: file.affine})
     steps = zip("XYZT", file.header.get_zooms(), ("mm", "mm", "mm", "ms"), strict=False)
-    if spacing := Spacing.of({axis: (step, unit) for axis, step, unit in steps}):
-        image.extras[SPACING] = spacing
+    image.add_spacing({axis: (step, unit) for axis, step, unit in steps})
     if any(footer):
         image.extras["scan parameters and tags"] = None
     image.layout["around"] = header, footer

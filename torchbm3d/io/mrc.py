@@ -9,7 +9,6 @@ import numpy as np
 
 from .image import SPACING, FileError, Image, Source, narrowed
 from .kinds import created, opened
-from .units import Spacing
 
 _TYPES = ("int8", "uint8", "int16", "uint16", "float16", "float32", "complex64")
 _IMOD = 1146047817
@@ -37,9 +36,7 @@ def read(source: Source) -> list[Image]:
             "it is a stack of images, each denoised alone; a volume needs --axes ZYX"
         )
     image = Image(pixels, axes, extras={"the MRC header": None})
-    steps = {axis: (size[axis.lower()], "angstrom") for axis in "XYZ"}
-    if spacing := Spacing.of(steps):
-        image.extras[SPACING] = spacing
+    image.add_spacing({axis: (size[axis.lower()], "angstrom") for axis in "XYZ"})
     return [image]
 
 

@@ -40,8 +40,7 @@ def _image(file: Any, source: Source) -> Image:
     nifti = isinstance(header, nibabel.Nifti1Header)
     length, time = header.get_xyzt_units() if nifti else ("mm", "sec")
     steps = zip("XYZT", header.get_zooms(), (length, length, length, time), strict=False)
-    if spacing := Spacing.of({axis: (step, unit) for axis, step, unit in steps}):
-        image.extras[SPACING] = spacing
+    image.add_spacing({axis: (step, unit) for axis, step, unit in steps})
     if any(header[name].item() for name in _FIELDS if name in header) or (
         nifti and header.extensions
     ):

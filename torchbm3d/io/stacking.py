@@ -19,8 +19,8 @@ def _form(image: Image) -> str:
 def _joined(images: list[Image], axis: str) -> Image:
     """With the first one's metadata. That of the others is named, so that its loss is told."""
     first = images[0]
-    extras = {what: None for image in images for what in image.extras if what not in first.extras}
-    own = {f"{what} of the later images": None for what in extras}
+    others = (what for image in images for what in image.extras if what not in first.extras)
+    own = {f"{what} of the later images": None for what in others}
     joined = replace(first, axes=axis + first.axes, extras=first.extras | own)
     joined.pixels = np.stack([np.asarray(image.pixels) for image in images])
     if any(image.valid is not None for image in images):

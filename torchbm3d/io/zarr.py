@@ -108,8 +108,7 @@ def _image(source: Source, levels: list[Path], root: Path, pyramid: dict[str, An
     for change in pyramid["datasets"][0].get("coordinateTransformations", ()) if pyramid else ():
         steps = zip(image.axes, change.get("scale", ()), described, strict=False)
         given = {axis: (step, about.get("unit")) for axis, step, about in steps if axis in "TZYX"}
-        if spacing := Spacing.of(given):
-            image.extras[SPACING] = spacing
+        image.add_spacing(given)
     return image
 
 

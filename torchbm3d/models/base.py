@@ -164,8 +164,8 @@ class Denoiser(nn.Module):
     def _filter(self, x: Tensor, pilot: Tensor | None, settled: Settled, whole: Whole) -> Tensor:
         if whole.rehearse(settled.noise):
             return x
-        plan = plan_of(self, Call(self.backend, None, self.memory_budget, whole.origin))
-        if not self.progress or whole.origin:
+        plan = plan_of(self, Call(self.backend, None, self.memory_budget, whole.origin()))
+        if not self.progress or plan.call.origin:
             return filtering.denoise(plan, x, pilot, settled)
         rounds = len(x) if settled.channels.subspace else 1
         total = (len(plan.steps) - (pilot is not None)) * rounds

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..stages.estimation import NoiseEstimator, sample_blocks
-from ..stages.filling import fill_gaps, known_sums, means, valid_mean
+from ..stages.filling import fill_gaps, means, valid_mean
 from ..stages.geometry import spread
 from ..stages.tracing import can_branch, opaque
 from .whole import Whole
@@ -190,9 +190,11 @@ def filled(x: Tensor, mask: Tensor | None, whole: Whole) -> Tensor:
     real = to_real(x)
     if mask is None:
         return real
-    valid = for_parts(mask, x.dtype)
-    far = whole.decide(valid_mean, *[(means, sums) for sums in known_sums(real, valid)])
-    return fill_gaps(real, valid, x.ndim - 2, far)
+
+    def mean(total: Tensor, count: Tensor) -> Tensor:
+        return whole.decide(valid_mean, (means, total), (means, count))
+
+    return fill_gaps(real, for_parts(mask, x.dtype), x.ndim - 2, mean)
 
 
 def for_parts(values: Tensor, dtype: torch.dtype) -> Tensor:

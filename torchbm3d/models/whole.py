@@ -21,10 +21,12 @@ Listener = Callable[[str, Any], None]
 class Whole:
     """An input that is all there."""
 
-    origin: Shape = ()  # where a block starts in its array
-
     def __init__(self, listener: Listener | None = None) -> None:
         self.listener = listener
+
+    def origin(self) -> Shape:
+        """Where a block starts in its array."""
+        return ()
 
     def shape(self, shape: Shape) -> Shape:
         """(B, C, *spatial) of the whole, given that of what the call holds."""

@@ -1,5 +1,7 @@
 """Sums over windows, and from them a smooth first guess at missing pixels."""
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -45,24 +47,24 @@ def means(x: Tensor) -> Tensor:
     return image_mean(x.mean(-1, True, dtype=wide), x.ndim - 2).to(x.dtype)
 
 
-def known_sums(x: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """What each pixel adds to a sum of the valid ones, and to their count."""
-    return torch.where(valid, x, 0), valid.expand(x.shape).to(x.real.dtype)
-
-
 def valid_mean(total: Tensor, count: Tensor) -> Tensor:
-    """From the means of :func:`known_sums`."""
+    """From the means of the data with zeros in its gaps, and of its mask."""
     return total / count.clamp_min(1e-12)
 
 
-def fill_gaps(x: Tensor, valid: Tensor, ndim: int = 2, far: Tensor | None = None) -> Tensor:
+def fill_gaps(
+    x: Tensor, valid: Tensor, ndim: int = 2, mean: Callable[[Tensor, Tensor], Tensor] | None = None
+) -> Tensor:
     """``x`` where it is valid, and elsewhere the mean of the nearest valid pixels.
 
-    Where none is near, it is ``far``, or else the mean of all.
+    Where none is near, it is the mean of all. If ``x`` is only a part, ``mean`` finds that from the
+    data with zeros in its gaps, and the mask.
     """
-    total, count = known_sums(x, valid)
-    if far is None:
+    total, count = torch.where(valid, x, 0), valid.expand(x.shape).to(x.real.dtype)
+    if mean is None:
         far = valid_mean(image_mean(total, ndim), image_mean(count, ndim))
+    else:
+        far = mean(total, count)
     for radius in RADII:
         if can_branch(valid) and valid.all():
             break

@@ -24,8 +24,9 @@ def read(source: Source) -> list[Image]:
             images = _images(file, source)
             if in_set:
                 source.notes.append("it is part of an OME set of files, and is denoised on its own")
+                axis = _axis_in_set(source, file)
                 for image in images:
-                    image.axes = image.axes.replace("I", _axis_in_set(source, file))
+                    image.axes = image.axes.replace("I", axis)
             return images
     with tifffile.TiffFile(source.path) as file:
         images = _images(file, source)

@@ -1,5 +1,6 @@
 """A TIFF's metadata, as far as it can go into a new file, and the names of the rest."""
 
+import functools
 import math
 from typing import Any
 from xml.etree import ElementTree
@@ -68,11 +69,7 @@ def add_metadata(image: Image, file: Any, series: Any, index: int) -> None:
 
 def _others(page: Any) -> list[Any]:
     tags = [tag for tag in page.tags if tag.code not in _OWN | JPEG_TAGS and tag.count]
-    return [
-        tag
-        for tag in tags
-        if (tag.code, tag.value if tag.code == 305 else 0) != (305, "tifffile.py")
-    ]
+    return [tag for tag in tags if not (tag.code == 305 and tag.value == "tifffile.py")]
 
 
 def _raw(tag: Any, file: Any) -> tuple[int, int, int, bytes, bool]:
@@ -103,8 +100,13 @@ def _from_imagej(settings: dict[str, Any], across: float, down: float) -> Spacin
     )
 
 
+@functools.lru_cache(1)  # a plate has hundreds of images in one description
+def _ome_images(xml: str) -> list[ElementTree.Element]:
+    return ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")
+
+
 def _from_ome(xml: str, index: int) -> tuple[Spacing | None, list[str]]:
-    described = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")
+    described = _ome_images(xml)
     if index >= len(described):
         return None, []
     get = described[index].get
