@@ -24,14 +24,13 @@ from tqdm import trange
 from training import Checkpoint, photographs
 
 from torchbm3d import BM3D, estimate_noise
-from torchbm3d.backends import Call
-from torchbm3d.models.base import plan_of
-from torchbm3d.models.description import local_variance
-from torchbm3d.models.filtering import estimates
+from torchbm3d.estimation.description import local_variance
+from torchbm3d.models.base import pipeline_of
+from torchbm3d.pipeline.filtering import estimates
 from torchbm3d.stages import LearnedFusion
-from torchbm3d.stages.components import mix
-from torchbm3d.stages.framing import StepNoise
-from torchbm3d.stages.spectrum import MOST_LAGS
+from torchbm3d.stages.step import StepInputs
+from torchbm3d.tensors.components import mix
+from torchbm3d.tensors.spectrum import MOST_LAGS
 
 # Two kinds with white noise, and three whose noise is as estimate_noise finds it.
 KINDS = ["grey"] * 17 + ["colour"] * 2 + ["camera"] * 2 + ["scanner"] * 2 + ["microscope"]
@@ -85,8 +84,8 @@ def prepare(model: BM3D, noisy: Tensor, clean: Tensor, sigma: float | None) -> E
             noisy, clean = mix(noisy, noise.to_components), mix(clean, noise.to_components)
     if levels.min() < 1e-4:
         return None
-    plan = plan_of(model, Call(matched_channels=1))
-    *earlier, last = estimates(plan, noisy, None, StepNoise(levels, levels[:, 0], lags, local))
+    inputs = StepInputs(noisy, levels, levels[:, 0], lags=lags, local=local, matched=1)
+    *earlier, last = estimates(pipeline_of(model), inputs)
     images = torch.cat([last - last.mean(), *(x - last for x in (clean, noisy, *earlier))])
     images = images / levels[..., None, None]
     local = torch.ones_like(last) if local is None else local.clamp_min(1e-4)

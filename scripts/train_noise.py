@@ -19,10 +19,10 @@ from tqdm import trange
 from training import Checkpoint, photographs
 
 from torchbm3d import denoise
-from torchbm3d.stages import survey
-from torchbm3d.stages.components import mix
-from torchbm3d.stages.noise_network import NoiseNetwork, expected_energies, knot_shares
-from torchbm3d.stages.survey import Blocks
+from torchbm3d.estimation import survey
+from torchbm3d.estimation.network import NoiseNetwork, expected_energies, knot_shares
+from torchbm3d.estimation.survey import Blocks
+from torchbm3d.tensors.components import mix
 
 INSTRUMENTS = (
     [simulation.noiseless] * 2

@@ -20,8 +20,8 @@ from tqdm import trange
 from training import Checkpoint, photographs
 
 from torchbm3d import BM3D
+from torchbm3d.migration.weights import with_fusion
 from torchbm3d.models import Profile
-from torchbm3d.models.stored import with_fusion
 
 SCALES = (0.4, 0.5, 0.7, 1.0, 1.4)
 CROP, MARGIN = 72, 12

@@ -91,7 +91,7 @@ def test_training_the_estimator_is_seeded(train):
     first, second = (train("train_noise", name, "--examples", "10") for name in ("a.pt", "b.pt"))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
     assert first["correct.bias"].any()
-    assert first.keys() == torch.load(ROOT / "torchbm3d" / "models" / "noise.pt").keys()
+    assert first.keys() == torch.load(ROOT / "torchbm3d" / "estimation" / "noise.pt").keys()
 
 
 @pytest.mark.parametrize("page", ["README", "guide", "switching", "solvers", "noise", "volumes"])

@@ -10,10 +10,14 @@ from support import ROOT
 import torchbm3d
 
 LAYERS = [
+    ["tensors", "advice"],
+    ["migration"],
     ["stages"],
+    ["estimation"],
     ["backends"],
+    ["pipeline"],
     ["models"],
-    ["metrics", "io", "noise", "solvers", "baselines"],
+    ["functional", "metrics", "io", "noise", "solvers", "baselines"],
     ["distributed", "evaluation", "compat"],
     ["cli"],
 ]
@@ -23,6 +27,7 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 
 
 def test_imports_point_down():
+    assert {path.stem for path in PACKAGE.glob("[a-z]*")} == {*RANK, "py"}
     for path in FILES:
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):

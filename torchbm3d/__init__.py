@@ -4,9 +4,11 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from . import migration  # noqa: F401
+
 if TYPE_CHECKING:
+    from .functional import denoise, estimate_noise, estimate_sigma
     from .models import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, Noise
-    from .models.functional import denoise, estimate_noise, estimate_sigma
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,7 +39,7 @@ def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
         return importlib.import_module(f".{name}", __name__)
     if name in __all__:
-        home = ".models.functional" if name.islower() else ".models"
+        home = ".functional" if name.islower() else ".models"
         return getattr(importlib.import_module(home, __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

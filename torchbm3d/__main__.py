@@ -1,3 +1,5 @@
+"""``python -m torchbm3d``."""
+
 import sys
 
 from .cli import main

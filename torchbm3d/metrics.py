@@ -6,7 +6,8 @@ Inputs are shaped as the models take them. A batch gives (B,), anything else a 0
 import torch
 from torch import Tensor
 
-from .models import inputs
+from .pipeline import inputs
+from .tensors.ranges import extremes
 
 __all__ = ["nqhf", "psnr", "ssim"]
 
@@ -78,7 +79,7 @@ def _in_unit_range(x: Tensor, reference: Tensor, data_range: float | None) -> tu
         raise ValueError(f"data_range must be positive, got {data_range}")
     shape = inputs.batched_shape(x.shape, 3 if x.ndim == 5 else 2)
     a, b = inputs.to_real(x.reshape(shape)), inputs.to_real(reference.reshape(shape))
-    white = inputs.white_level(data_range, reference.dtype, inputs.extremes(b))
+    white = inputs.white_level(data_range, reference.dtype, extremes(b))
     white = white.view(-1, *(1,) * (a.ndim - 1))
     return a / white, b / white
 

@@ -11,11 +11,11 @@ from support import PROFILES, ROOT, assert_alike, noisy, photo
 from torch import nn
 
 from torchbm3d import BM3D
-from torchbm3d.backends import Call, choice, portable, run, specs, triton
+from torchbm3d.backends import BackendOptions, choice, portable, run, specs, triton
 from torchbm3d.backends.numba import compiler
 from torchbm3d.backends.triton import launch
 from torchbm3d.models import HardStep, Profile, WienerStep
-from torchbm3d.stages.framing import StepNoise
+from torchbm3d.stages.step import StepInputs
 
 GPU = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 SMALL = {"patch_size": 2, "step": 2, "search_radius": 2, "group_size": 2}
@@ -34,10 +34,14 @@ def test_auto_compiles_every_named_profile(kind, profile):
 @pytest.mark.parametrize(("kind", "profile"), PROFILES)
 def test_tiles_give_what_the_step_itself_does(kind, profile):
     z = 255 * noisy(torch.stack([photo(*((30, 50) if kind.ndim == 2 else (6, 9, 12)))] * 2))
-    noise, pilot = StepNoise(torch.tensor([[20.0], [45.0]]), torch.tensor([20.0, 45.0])), None
+    sigma, pilot = torch.tensor([[20.0], [45.0]]), None
     for step in kind(profile=profile).steps:
-        tiled = run(step, z, noise, pilot, Call("torch", memory_budget=1 << 21))
-        pilot = step(z, noise.sigma, pilot)
+        tiled = run(
+            step,
+            StepInputs(z, sigma, sigma[:, 0], pilot),
+            BackendOptions("torch", memory_budget=1 << 21),
+        )
+        pilot = step(z, sigma, pilot)
         assert_alike(tiled, pilot, 255)
 
 

@@ -10,7 +10,7 @@ from numba.core.dispatcher import Dispatcher
 
 from torchbm3d.backends import butterflies
 from torchbm3d.backends.numba import compiler, learned, private_numba
-from torchbm3d.stages.bases import basis
+from torchbm3d.tensors.bases import basis
 
 
 def scale(c, values):

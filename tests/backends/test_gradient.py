@@ -8,11 +8,12 @@ from support import noisy, photo, skip_overflow_checks, threads
 from torch import nn
 
 from torchbm3d import BM3D, BM4D, GaussianThresholdBM3D
-from torchbm3d.backends import Call, choice, gradient, numba, specs, triton
+from torchbm3d.backends import BackendOptions, choice, gradient, numba, specs, triton
 from torchbm3d.backends.interface import KernelError
 from torchbm3d.models import HardStep, Profile, WienerStep
-from torchbm3d.stages.framing import Inputs, covered
-from torchbm3d.stages.geometry import Matches
+from torchbm3d.stages.framing import covered
+from torchbm3d.stages.groups import Matches
+from torchbm3d.stages.step import StepInputs
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 SMALL = {"patch_size": (2, 3), "step": 2, "search_radius": 2, "group_size": 4}
@@ -43,7 +44,7 @@ def compare(kernels, step, shape, *, samples=2, channels=2, uneven=True):
 
     def gradients(sums_of, dtype, device):
         own = {name: v.to(device, dtype, copy=True).requires_grad_() for name, v in leaves.items()}
-        inputs = Inputs(guide=own["pilot"].detach(), level=own["sigma"][:, 0].detach(), **own)
+        inputs = StepInputs(level=own["sigma"][:, 0].detach(), **own)
         sums, named = sums_of(step.to(device, dtype), inputs), own | dict(step.named_parameters())
         loss = (torch.stack(sums).cpu() * seeds).sum()
         found = torch.autograd.grad(loss, list(named.values()), materialize_grads=True)
@@ -57,7 +58,7 @@ def compare(kernels, step, shape, *, samples=2, channels=2, uneven=True):
         match=lambda *_: Matches(position.int().to(place[1]), sizes.int().to(place[1])),
         accumulate=lambda _, operands, *__: (operands.noisy.clone(), operands.noisy.clone()),
     )
-    call, matches = Call(kernels.__name__.rpartition(".")[2]), Matches(position, size)
+    call, matches = BackendOptions(kernels.__name__.rpartition(".")[2]), Matches(position, size)
     ours = gradients(lambda *both: gradient.accumulate(forward, spec, *both, call), *place)
     expected = gradients(lambda s, data: s.filter(data, matches, grid.shape), torch.float64, "cpu")
     assert expected["noisy"].any()

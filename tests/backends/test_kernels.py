@@ -5,12 +5,13 @@ import torch
 from support import PROFILES, noisy, photo, skip_overflow_checks
 
 from torchbm3d import BM3D, BM4D, GaussianThresholdBM3D
-from torchbm3d.backends import Call, checks, compiled, numba, specs, triton
+from torchbm3d.backends import BackendOptions, checks, compiled, numba, specs, triton
 from torchbm3d.models import HardStep, Profile, WienerStep
 from torchbm3d.stages import AngularMatcher
-from torchbm3d.stages.components import Conversion, convert
-from torchbm3d.stages.framing import Inputs, covered
-from torchbm3d.stages.geometry import Grid
+from torchbm3d.stages.framing import covered
+from torchbm3d.stages.groups import Grid
+from torchbm3d.stages.step import StepInputs
+from torchbm3d.tensors.components import Conversion, convert
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 skip_overflow_checks()
@@ -29,7 +30,7 @@ def compare(
         1, 0.8, channels, device=device
     )
     z, pilot = noisy(x, 20), noisy(x.flip(-1), 8).flip(-1)
-    inputs = Inputs(z, pilot, pilot[:, :matched], sigma, sigma[:, 0])
+    inputs = StepInputs(z, sigma, sigma[:, 0], pilot, matched=matched)
     if uneven:  # a spectrum, a penalty and a map that differ for each sample and channel
         spectrum = 0.2 + 2 * torch.rand_like(step.variances(z[..., :1]))
         penalty = 2e4 * torch.rand(len(z), *layout.window, device=device)
@@ -43,7 +44,9 @@ def compare(
     if expected.size is not None:
         assert (matches.size == expected.size).float().mean() > 0.99
 
-    ours = kernels.accumulate(spec, specs.operands_of(step, spec, inputs), matches, grid, Call())
+    ours = kernels.accumulate(
+        spec, specs.operands_of(step, spec, inputs), matches, grid, BackendOptions()
+    )
     matches = matches if spec.search.cut else matches._replace(size=None)
     matches = matches.around(grid.shape, [range(n) for n in grid.shape], step.context)
     expected = step.filter(inputs, matches, grid.shape)
@@ -100,7 +103,7 @@ def test_numba_for_unusual_geometry(step, shape):
 def test_numba_on_a_flat_image_keeps_the_reference_and_distinct_members():
     matcher, guide = BM3D().steps[0].matcher, torch.ones(1, 1, 44, 44)
     grid = matcher.full_grid((44, 44))
-    inputs = Inputs(guide, None, guide, torch.ones(1, 1), torch.ones(1))
+    inputs = StepInputs(guide, torch.ones(1, 1), torch.ones(1))
     position, _ = compiled.match(numba, specs.search_of(matcher), matcher, inputs, grid)
     assert torch.equal(position[:, :, 0], matcher(guide).position[:, :, 0])
     assert all(len(group.unique(dim=0)) == 16 for group in position[0])
@@ -110,7 +113,7 @@ def test_numba_finds_the_nearest_among_more_ties_than_it_sorts_at_once():
     matcher, guide = BM3D().steps[0].matcher, torch.zeros(1, 1, 44, 44)
     guide[..., 18, 18] = guide[..., 33, 33] = 1  # all ties come before the one equal patch
     inputs, grid = (
-        Inputs(guide, None, guide, torch.ones(1, 1), torch.ones(1)),
+        StepInputs(guide, torch.ones(1, 1), torch.ones(1)),
         Grid((18, 18), (1, 1)),
     )
     position, _ = compiled.match(numba, specs.search_of(matcher), matcher, inputs, grid)
@@ -139,13 +142,13 @@ def test_the_default_steps_have_triton_kernels_and_a_check_that_good_kernels_pas
 @pytest.mark.parametrize("kernels", [numba, triton])
 def test_shapes_are_checked_before_a_kernel_runs(kernels):
     step, x, sigma = BM3D().steps[1], torch.rand(1, 1, 23, 23), torch.ones(1, 1)
-    spec, inputs = spec_of(step), Inputs(x, x, x, sigma, sigma[0])
+    spec, inputs = spec_of(step), StepInputs(x, sigma, sigma[0], x)
     with pytest.raises(ValueError, match="does not lie within"):
         compiled.match(kernels, spec.search, step.matcher, inputs, step.matcher.full_grid((40, 40)))
-    for name in ("pilot", "guide", "sigma", "level", "spectrum", "local", "penalty"):
+    for name in ("pilot", "sigma", "level", "spectrum", "local", "penalty"):
         wrong = inputs._replace(**{name: torch.rand(1, 1, 27, 27)})
         with pytest.raises(ValueError, match=f"expected {name}"):
-            compiled.accumulate(kernels, spec, step, wrong, Call())
+            compiled.accumulate(kernels, spec, step, wrong, BackendOptions())
 
 
 # Triton's interpreter takes a third of a second for each reference patch, so these are tiny.

@@ -60,7 +60,9 @@ def test_the_bits_do_not_depend_on_how_tiles_are_dealt_out(kind, shape, monkeypa
 def test_512_squared_has_a_tile_for_each_of_32_threads():
     for step in BM3D().steps:
         frame = frame_for(step.matcher, (512, 512), *step.shifts)
-        assert tiles.plan_for(specs.search_of(step.matcher), (512, 512), frame).tiles.number >= 32
+        assert (
+            tiles.schedule_for(specs.search_of(step.matcher), (512, 512), frame).tiles.number >= 32
+        )
 
 
 def test_ctrl_c_stops_a_long_call(monkeypatch):

@@ -299,7 +299,7 @@ def test_help_does_not_import_torch():
 
 @pytest.fixture
 def no_filter(monkeypatch):
-    monkeypatch.setattr("torchbm3d.models.filtering.denoise", lambda plan, x, *_: x)
+    monkeypatch.setattr("torchbm3d.pipeline.filtering.denoise", lambda pipeline, x, *_: x)
 
 
 def test_the_sample_files(tmp_path, no_filter):

@@ -8,9 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchbm3d import BM3D, GBM3D, GaussianThresholdBM3D
-from torchbm3d.models import estimation
-from torchbm3d.stages import precision
-from torchbm3d.stages.noise_network import NoiseNetwork
+from torchbm3d.estimation.blind import measure
+from torchbm3d.estimation.network import NoiseNetwork
+from torchbm3d.tensors import precision
 
 
 class Recorder(TorchDispatchMode):
@@ -81,7 +81,7 @@ def test_any_noise_needs_no_sync(kind, arguments):
 def test_the_estimator_within_its_operator_needs_no_sync(shape):
     class Estimator(NoiseNetwork):
         def forward(self, tiles):
-            fields = estimation.measure(tiles, tiles > 0, super().forward)
+            fields = measure(tiles, tiles > 0, super().forward)
             return tiles * fields[0].sum()
 
     recorder = record(Estimator(), shape)

@@ -9,7 +9,7 @@ import scipy.fft
 import scipy.linalg
 import torch
 
-from torchbm3d.models.correlation import given_lags, one_sided
+from torchbm3d.estimation.description import folded, given_lags
 from torchbm3d.solvers import Blur
 from torchbm3d.stages import (
     Aggregator,
@@ -22,13 +22,13 @@ from torchbm3d.stages import (
     Matches,
     PatchExtractor,
     WienerShrink,
-    pyramid,
 )
-from torchbm3d.stages.bases import basis, wavelet_octave
-from torchbm3d.stages.components import colour_basis
-from torchbm3d.stages.correlation import autocovariance, exact_variance
-from torchbm3d.stages.spectrum import coefficient_variances
+from torchbm3d.stages.correlation import exact_variance
 from torchbm3d.stages.stack import StackWavelet
+from torchbm3d.tensors import pyramid
+from torchbm3d.tensors.bases import basis, wavelet_octave
+from torchbm3d.tensors.components import colour_basis
+from torchbm3d.tensors.spectrum import autocovariance, coefficient_variances
 
 GEOMETRIES = pytest.mark.parametrize(
     ("shape", "patch"), [((13, 11), (4, 3)), ((5, 7, 6), (2, 3, 4))]
@@ -211,7 +211,7 @@ def test_wiener_and_untrained_learned_shrinkage():
 def test_lags_give_the_variance_of_each_coefficient_at_both_sizes():
     kernel = torch.outer(*torch.rand(2, 3, dtype=torch.float64))
     kernel /= kernel.norm()
-    lags = torch.tensor(one_sided(given_lags(kernel, None, 2)[0]))[None, None]
+    lags = folded(given_lags(kernel, None, 2)[0])[None, None]
     responses = Blur(kernel)(torch.eye(576, dtype=torch.float64).view(1, 576, 24, 24))
     small, factor = pyramid.halve_lags(lags, (24, 24))
     for image, own, sigma in ((responses, lags, 1), (pyramid.halve(responses), small, factor)):

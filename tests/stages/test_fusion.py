@@ -4,10 +4,10 @@ import pytest
 import torch
 from support import threads
 
-from torchbm3d.backends import Call, fuse
+from torchbm3d.backends import BackendOptions, fuse
 from torchbm3d.stages import LearnedFusion
-from torchbm3d.stages.framing import StepNoise
 from torchbm3d.stages.fusion import PERIOD, REACH
+from torchbm3d.stages.step import StepInputs
 
 
 @pytest.fixture
@@ -64,10 +64,10 @@ def test_the_reach_is_as_stated(fusion):
 def test_tiles_equal_the_whole_and_so_do_their_gradients(fusion):
     images = torch.randn(4, 2, 2, 21, 251).double().requires_grad_()
     sigma, local = torch.rand(2, 2).double() + 0.5, torch.rand(2, 2, 21, 251).double() + 0.5
-    noise, calls = StepNoise(sigma, sigma[:, 0], None, local), []
+    inputs, calls = StepInputs(images[0], sigma, sigma[:, 0], local=local, matched=1), []
     whole = fusion(images[0], images[1:], sigma, None, local, True)
     fusion.register_forward_hook(lambda *_: calls.append(None))
-    tiled = fuse(fusion, images[0], images[1:], noise, Call("torch", 1, 1))
+    tiled = fuse(fusion, inputs, images[1:], BackendOptions("torch", 1))
     assert len(calls) > len(sigma)
     torch.testing.assert_close(tiled, whole)
     gradients = (torch.autograd.grad(y.square().sum(), images) for y in (tiled, whole))

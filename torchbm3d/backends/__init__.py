@@ -2,7 +2,7 @@
 
 from .choice import Backend
 from .fusing import fuse
-from .interface import Call
-from .running import convert, find, run
+from .interface import BackendOptions
+from .running import can_run, convert, find, run
 
-__all__ = ["Backend", "Call", "convert", "find", "fuse", "run"]
+__all__ = ["Backend", "BackendOptions", "can_run", "convert", "find", "fuse", "run"]

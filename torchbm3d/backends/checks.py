@@ -6,17 +6,18 @@ from typing import Any
 import torch
 
 from ..stages import FFTMatcher
-from ..stages.framing import Inputs, covered
-from ..stages.geometry import Grid
-from ..stages.private_torch import outside_modes
-from ..stages.step import Step
-from . import specs
+from ..stages.framing import covered
+from ..stages.groups import Grid
+from ..stages.step import Step, StepInputs
+from ..tensors.private_torch import outside_modes
 from .compiled import accumulate, adjoint, arguments, for_stages, match
-from .interface import Call, KernelError, Kernels
+from .interface import BackendOptions, KernelError, Kernels
 from .specs import Filtering, Search
 
 
-def _trials(search: Search, matcher: FFTMatcher, device: torch.device) -> list[tuple[Inputs, Grid]]:
+def _trials(
+    search: Search, matcher: FFTMatcher, device: torch.device
+) -> list[tuple[StepInputs, Grid]]:
     """Tiny inputs with even and with uneven noise, which have kernels of their own."""
     sides = zip(search.patch_size, search.step, strict=True)
     shape = covered(matcher, tuple(p + 2 * s for p, s in sides))
@@ -24,7 +25,7 @@ def _trials(search: Search, matcher: FFTMatcher, device: torch.device) -> list[t
     noisy, pilot = torch.randn(2, 2, 1, *shape, generator=seed).to(device, torch.float32)
     sigma = noisy.new_full((2, 1), 0.5)
     ramp = torch.linspace(0, 9, 2 * math.prod(search.window)).to(noisy).view(2, *search.window)
-    even = Inputs(noisy, pilot, pilot, sigma, sigma[:, 0])
+    even = StepInputs(noisy, sigma, sigma[:, 0], pilot)
     uneven = even._replace(local=pilot.abs() + 0.1, penalty=None if search.angular else ramp)
     return [(even, grid), (uneven, grid)]
 
@@ -40,7 +41,7 @@ def check(kernels: Kernels, spec: Search | Filtering, stage: Any, device: torch.
             if not agreement > 0.97:
                 raise KernelError(f"only {float(agreement):.0%} of the matches agree")
             if isinstance(spec, Filtering):
-                y = torch.div(*accumulate(kernels, spec, stage, inputs, Call()))
+                y = torch.div(*accumulate(kernels, spec, stage, inputs, BackendOptions()))
                 error = (y - torch.div(*stage.filter(inputs, matches, grid.shape))).abs().mean()
                 if not error < 2e-3:
                     raise KernelError(f"the estimates differ by {float(error):.2g} on average")
@@ -52,12 +53,12 @@ def check_adjoint(kernels: Kernels, spec: Filtering, step: Step, device: torch.d
         for inputs, grid in _trials(spec.search, step.layout, device):
             given = {name: getattr(inputs, name) for name in ("noisy", "pilot", "local", "sigma")}
             leaves: Any = {n: x.clone().requires_grad_() for n, x in given.items() if x is not None}
-            seeds, inputs = (inputs.guide, inputs.noisy), inputs._replace(**leaves)
+            seeds, inputs = (inputs.guide(), inputs.noisy), inputs._replace(**leaves)
             operands, matches, _ = arguments(kernels, spec, step, inputs)
             ours = adjoint(kernels, spec, operands, matches, grid, seeds)
-            sources = [inputs.noisy, None if operands.pilot is None else inputs.pilot]
+            sources = [operands.noisy, operands.pilot]
             if spec.rule == "wiener" or operands.widths is not None:
-                sources += [inputs.local, *specs.limits_of(step, spec, inputs)]
+                sources += [operands.local, operands.limits, operands.widths]
             matches = for_stages(matches, spec.search.cut)
             found = _chained(sources, ours, leaves)
             expected = _chained(step.filter(inputs, matches, grid.shape), seeds, leaves)

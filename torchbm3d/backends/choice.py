@@ -1,4 +1,4 @@
-"""Which kernels serve a call, and what "auto" does when they fail."""
+"""The choice of a backend for a step, and the fallback of "auto" when its kernels fail."""
 
 import functools
 import importlib
@@ -8,8 +8,8 @@ from typing import Any, Literal, TypeVar, cast
 
 import torch
 
-from ..stages.private_torch import constant_when_compiled
-from ..stages.tracing import static
+from ..tensors.private_torch import constant_when_compiled
+from ..tensors.tracing import static
 from .interface import KernelError, Kernels
 from .specs import Adjoint, Filtering, Search
 

@@ -1,28 +1,28 @@
 """From stages and their inputs to calls of a backend's kernels."""
 
-import functools
-
 from torch import Tensor
 
 from ..stages import FFTMatcher
-from ..stages.framing import Frame, Inputs, Sums, frame_for
-from ..stages.geometry import Grid, Matches, Shape
-from ..stages.step import Step
+from ..stages.framing import Sums, frame_for
+from ..stages.groups import Grid, Matches
+from ..stages.step import Step, StepInputs
 from . import specs
-from .interface import Call, CpuKernels, Gradients, Kernels
+from .interface import BackendOptions, CpuKernels, Gradients, Kernels
 from .matrices import tapers
 from .specs import Filtering, Operands, Search
 
 
 def groups(
-    kernels: Kernels, spec: Search, matcher: FFTMatcher, data: Inputs, grid: Grid
+    kernels: Kernels, spec: Search, matcher: FFTMatcher, data: StepInputs, grid: Grid
 ) -> Matches:
     """The matches as kernels take them: always with their sizes."""
-    matcher.check(data.guide, grid)
+    matcher.check(data.noisy, grid)
     return kernels.match(spec, specs.guide_of(matcher, data), grid)
 
 
-def match(kernels: Kernels, spec: Search, matcher: FFTMatcher, data: Inputs, grid: Grid) -> Matches:
+def match(
+    kernels: Kernels, spec: Search, matcher: FFTMatcher, data: StepInputs, grid: Grid
+) -> Matches:
     """What the matcher would find."""
     return for_stages(groups(kernels, spec, matcher, data, grid), spec.cut)
 
@@ -33,7 +33,7 @@ def for_stages(matches: Matches, cut: bool) -> Matches:
 
 
 def arguments(
-    kernels: Kernels, spec: Filtering, step: Step, inputs: Inputs, given: Matches | None = None
+    kernels: Kernels, spec: Filtering, step: Step, inputs: StepInputs, given: Matches | None = None
 ) -> tuple[Operands, Matches, Grid]:
     """What a step's filter and its adjoint are given. The shapes are checked before matching."""
     grid = step.layout.full_grid(tuple(inputs.noisy.shape[2:]))
@@ -45,34 +45,30 @@ def accumulate(
     kernels: Kernels,
     spec: Filtering,
     step: Step,
-    inputs: Inputs,
-    call: Call,
+    inputs: StepInputs,
+    options: BackendOptions,
     given: Matches | None = None,
 ) -> Sums:
     """What the step would add up."""
-    return kernels.accumulate(spec, *arguments(kernels, spec, step, inputs, given), call)
+    operands, matches, grid = arguments(kernels, spec, step, inputs, given)
+    return kernels.accumulate(spec, operands.detached(), matches, grid, options)
 
 
 def estimate(
     kernels: CpuKernels,
     spec: Filtering,
     step: Step,
-    inputs: Inputs,
-    call: Call,
+    inputs: StepInputs,
+    options: BackendOptions,
     given: Matches | None = None,
 ) -> Tensor | None:
     """What a step with one shift would return, for inputs that are not yet in their frame."""
-    guide, operands = specs.guide_of(step.matcher, inputs), specs.operands_of(step, spec, inputs)
+    operands = specs.operands_of(step, spec, inputs).detached()
+    guide = specs.guide_of(step.matcher, inputs._replace(guide_mix=0.0))  # the kernel mixes it
     if inputs.pilot is not None:
-        guide = guide._replace(noisy=operands.noisy, share=step.guide_mix)
-    frame = _frame(spec.search, step.matcher, inputs.noisy.shape[2:], *step.shifts)
-    return kernels.estimate(spec, given or guide, operands, frame, call)
-
-
-@functools.lru_cache(64)
-def _frame(_: Search, matcher: FFTMatcher, shape: Shape, shift: int) -> Frame:
-    """The description is in the key, since the matcher may be changed."""
-    return frame_for(matcher, shape, shift)
+        guide = guide._replace(noisy=operands.noisy, share=inputs.guide_mix)
+    frame = frame_for(step.matcher, inputs.noisy.shape[2:], *step.shifts)
+    return kernels.estimate(spec, given or guide, operands, frame, options)
 
 
 def adjoint(
@@ -86,4 +82,4 @@ def adjoint(
         for i, factor in enumerate(taper.tolist()):
             gathered.narrow(axis, 0, places).add_(bottom.narrow(axis, i, places), alpha=factor)
         bottom = gathered
-    return kernels.adjoint(spec, operands, matches, grid, (top, bottom))
+    return kernels.adjoint(spec, operands.detached(), matches, grid, (top, bottom))

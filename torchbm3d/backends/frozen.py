@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from ..stages import FFTMatcher
-from ..stages.framing import Frame, frame_for
-from ..stages.geometry import Matches, positions
+from ..stages.framing import frame_for
+from ..stages.groups import Matches
 from ..stages.step import Step
+from ..tensors.geometry import Shape, positions
 
 _PARTS = "images", "image size", "patch_size", "step", "search_radius", "group_size", "shifts"
 
@@ -42,11 +43,11 @@ class Groups(NamedTuple):
         return [Matches(*[t.to(x.device) for t in each if t is not None]) for each in self.by_shift]
 
 
-def confined(layout: FFTMatcher, matches: Matches, frame: Frame) -> Matches:
-    """As kernels take them: int32, with sizes, and each member within its window and the frame."""
-    (position, size), count, axes = matches, frame.grid.shape, []
+def confined(layout: FFTMatcher, matches: Matches, shape: Shape) -> Matches:
+    """As kernels take them: int32, with sizes, and each member within its window and ``shape``."""
+    (position, size), count, axes = matches, layout.full_grid(shape).shape, []
     position = position.int().unflatten(1, count)
-    for axis, places in enumerate(positions(frame.size, layout.patch_size)):
+    for axis, places in enumerate(positions(shape, layout.patch_size)):
         corner = torch.arange(count[axis], device=position.device).int() * layout.step[axis]
         corner, radius = corner.view(-1, *(1,) * (len(count) - axis)), layout.search_radius[axis]
         low, high = (corner - radius).clamp_min(0), (corner + radius).clamp_max(places - 1)
@@ -64,5 +65,5 @@ def from_tensors(step: Step, x: Tensor, tensors: list[Tensor]) -> list[Matches]:
         shape = len(x), math.prod(frame.grid.shape), layout.group_size, x.ndim - 2
         if [(t.shape, t.device) for t in matches] != [(shape, x.device), (shape[:2], x.device)]:
             raise ValueError(f"expected matches of {shape} on {x.device}")
-        found.append(confined(layout, Matches(*matches), frame))
+        found.append(confined(layout, Matches(*matches), frame.size))
     return found

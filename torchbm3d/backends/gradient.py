@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..stages.framing import Inputs, Sums
-from ..stages.geometry import Grid, Matches
-from ..stages.private_torch import has_tangents, is_batched_gradient
-from ..stages.step import Step
-from ..stages.tracing import is_traced
+from ..stages.framing import Sums
+from ..stages.groups import Grid, Matches
+from ..stages.step import Step, StepInputs
+from ..tensors.private_torch import has_tangents, is_batched_gradient
+from ..tensors.tracing import is_traced
 from . import checks, choice, compiled, portable, specs, tiling
-from .interface import Call, Gradients, Kernels
+from .interface import BackendOptions, Gradients, Kernels
 from .specs import Adjoint, Filtering, Operands
 from .torch import StageFilter
 
@@ -26,33 +26,26 @@ class _Job(NamedTuple):
     step: str  # as text, since the module may have changed by the time of the backward
     tables: dict[str, Tensor]
     grid: Grid
-    call: Call
+    options: BackendOptions
 
 
 def accumulate(
     kernels: Kernels,
     spec: Filtering,
     step: Step,
-    inputs: Inputs,
-    call: Call,
+    inputs: StepInputs,
+    options: BackendOptions,
     given: Matches | None = None,
 ) -> Sums:
     """:func:`compiled.accumulate`, with gradients."""
     operands, matches, grid = compiled.arguments(kernels, spec, step, inputs, given)
     text, held = portable.describe(step)
-    pilot = None if operands.pilot is None else inputs.pilot
     # The kernel gives the limits their gradient. The stages give it to what those are made of.
-    noise = [
-        inputs.local,
-        *specs.limits_of(step, spec, inputs),
-        inputs.sigma,
-        inputs.spectrum,
-        *held,
-    ]
+    noise = [inputs.local, operands.limits, operands.widths, inputs.sigma, inputs.spectrum, *held]
     if spec.rule == "hard" and operands.widths is None:  # a bare threshold has no slope
         noise = specs.detached(noise)
-    job = _Job(spec, text, operands.tables, grid, call)
-    sums: Sums = _Sums.apply(job, kernels, *matches, inputs.noisy, pilot, *noise)
+    job = _Job(spec, text, operands.tables, grid, options)
+    sums: Sums = _Sums.apply(job, kernels, *matches, inputs.noisy, operands.pilot, *noise)
     return sums
 
 
@@ -61,10 +54,12 @@ class _Sums(torch.autograd.Function):
     def forward(
         ctx: Any, job: _Job, kernels: Kernels, position: Tensor, size: Tensor, *given: Any
     ) -> Sums:
-        ctx.job = job._replace(call=job.call._replace(advance=None))
+        ctx.job = job._replace(options=job.options._replace(advance=None))
         ctx.save_for_backward(position, size, *given)
         operands = _operands(job, given)[0]
-        return kernels.accumulate(job.spec, operands, Matches(position, size), job.grid, job.call)
+        return kernels.accumulate(
+            job.spec, operands, Matches(position, size), job.grid, job.options
+        )
 
     @staticmethod
     def backward(ctx: Any, top: Tensor, bottom: Tensor) -> tuple[Tensor | None, ...]:
@@ -87,10 +82,10 @@ def _operands(job: _Job, given: Sequence[Any]) -> tuple[Operands, list[Tensor]]:
 
 def _by_kernel(job: _Job, matches: Matches, given: Sequence[Any], sums: Sums) -> Gradients | None:
     (operands, held), spec, device = _operands(job, given), job.spec, sums[0].device
-    if choice.obstacle(spec, job.call.backend, operands.noisy):  # determinism, asked for since
+    if choice.obstacle(spec, job.options.backend, operands.noisy):  # determinism, asked for since
         return None
     return choice.attempt(
-        job.call.backend,
+        job.options.backend,
         Adjoint(spec, operands.widths is not None),
         device,
         lambda kernels: compiled.adjoint(kernels, spec, operands, matches, job.grid, sums),
@@ -109,9 +104,9 @@ def _by_stages(
         # Aliases, since one of these may have been computed from another.
         aliases: list[Any] = [x if x is None else x.view_as(x) for x in given]
         noisy, pilot, local, _, _, sigma, spectrum, *held = aliases
-        inputs = Inputs(noisy, pilot, noisy, sigma, sigma[:, 0], spectrum, local)
-        filter = StageFilter(portable.build(job.step, *held), inputs, job.call.budget(noisy))
-        again = tiling.accumulate(groups, filter, search, noisy, job.grid, job.call)
+        inputs = StepInputs(noisy, sigma, sigma[:, 0], pilot, local=local, spectrum=spectrum)
+        filter = StageFilter(portable.build(job.step, *held), inputs, job.options.budget(noisy))
+        again = tiling.accumulate(groups, filter, search, noisy, job.grid, job.options)
     outputs, seeds = zip(
         *[pair for pair in zip(again, sums, strict=True) if pair[0].requires_grad], strict=True
     )

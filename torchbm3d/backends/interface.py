@@ -1,4 +1,4 @@
-"""What is asked of a backend: by the tiler, one tile; of compiled kernels, a whole image."""
+"""The protocols that a backend implements: for one tile, and for a whole image."""
 
 import contextlib
 import math
@@ -8,19 +8,20 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..stages.components import Conversion
 from ..stages.framing import Frame, Sums
-from ..stages.geometry import Grid, Matches, Shape
+from ..stages.groups import Grid, Matches
+from ..tensors.components import Conversion
+from ..tensors.geometry import Shape
+from ..tensors.private_torch import is_fake
 from .specs import Filtering, Guide, Operands, Search
 
 Pair = tuple[Any, Any]  # of tensors, or of arrays, on which small operations cost less
 
 
-class Call(NamedTuple):
-    """What the steps of one call share. Only ``matched_channels`` changes the result."""
+class BackendOptions(NamedTuple):
+    """How the steps of one call are run. None of it changes the result, but for rounding."""
 
     backend: str = "auto"
-    matched_channels: int | None = None
     memory_budget: int | None = None
     origin: Shape = ()  # where the data starts in a larger array, so that sums keep its order
     advance: Callable[[float], object] | None = None  # gets each finished fraction of a step
@@ -28,6 +29,15 @@ class Call(NamedTuple):
     def budget(self, x: torch.Tensor) -> int:
         """Bytes for a tile. A CPU is fastest near its cache; an accelerator on large launches."""
         return self.memory_budget or (48 << 20 if x.is_cpu else 2 << 30)
+
+    def for_step(self, x: Tensor, shifts: int = 1) -> "BackendOptions":
+        """With the progress shared among the step's shifts, and the backend that ``x`` needs."""
+        backend, advance = self.backend, self.advance
+        if backend == "auto" and (is_fake(x) or x.is_meta):  # those are used to check the stages
+            backend = "torch"
+        return self._replace(
+            backend=backend, advance=advance and (lambda done: advance(done / shifts))
+        )
 
 
 class Tile(NamedTuple):
@@ -99,7 +109,12 @@ class Kernels(Protocol):
         """The groups of these references, with positions as int32."""
 
     def accumulate(
-        self, spec: Filtering, operands: Operands, matches: Matches, grid: Grid, call: Call
+        self,
+        spec: Filtering,
+        operands: Operands,
+        matches: Matches,
+        grid: Grid,
+        options: BackendOptions,
     ) -> Sums:
         """The numerator and the denominator."""
 
@@ -113,7 +128,12 @@ class CpuKernels(Kernels, Protocol):
     """On a CPU, torch's passes over whole images would take too large a share of the time."""
 
     def estimate(
-        self, spec: Filtering, guide: Guide | Matches, operands: Operands, frame: Frame, call: Call
+        self,
+        spec: Filtering,
+        guide: Guide | Matches,
+        operands: Operands,
+        frame: Frame,
+        options: BackendOptions,
     ) -> Tensor | None:
         """The whole step, from images not yet in their frame; None if this one needs them so."""
 

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from ..stages.aggregation import taper
-from ..stages.bases import basis, padded
+from ..tensors.bases import basis, padded
 from .specs import Filtering
 
 

@@ -9,11 +9,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..stages.precision import Constant, Stage, unpack
-from ..stages.private_torch import constant_when_compiled, outside_modes
+from ..stages.base import Stage
 from ..stages.stack import StackStep, StackWavelet
 from ..stages.step import Step
-from ..stages.tracing import static
+from ..tensors.precision import Constant, unpack
+from ..tensors.private_torch import constant_when_compiled, outside_modes
+from ..tensors.tracing import static
 from .specs import GROUPS, MATCHERS
 
 _KINDS: Any = {

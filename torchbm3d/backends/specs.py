@@ -13,12 +13,11 @@ from torch import Tensor, nn
 from .. import stages
 from ..stages.aggregation import Taper, Weighting
 from ..stages.correlation import CoefficientVariance
-from ..stages.framing import Inputs
-from ..stages.geometry import Shape
 from ..stages.matching import STRONG_NOISE
-from ..stages.private_torch import has_forward_hooks
 from ..stages.stack import StackStep, StackWavelet
-from ..stages.step import Step
+from ..stages.step import Step, StepInputs
+from ..tensors.geometry import Shape, require_like
+from ..tensors.private_torch import has_forward_hooks
 
 MATCHERS = (stages.FFTMatcher, stages.AngularMatcher)
 _SHRINKS = (stages.HardThreshold, stages.GaussianThreshold, stages.WienerShrink)
@@ -96,6 +95,10 @@ class Operands(NamedTuple):
     widths: Tensor | None  # likewise, those of a threshold's surrogate
     tables: dict[str, Tensor]  # learned weights, exact variances' covariance, or a root's power
 
+    def detached(self) -> "Operands":
+        """Outside autograd's graph, as kernels take them."""
+        return Operands._make([*detached(self[:-1]), self.tables])
+
 
 def _obstacle(name: str, stage: nn.Module, kinds: Collection[type]) -> str | None:
     """A stage that was replaced, subclassed or hooked has to run."""
@@ -162,22 +165,12 @@ def filtering_of(step: Any, search: Search) -> Filtering | str:
     )
 
 
-def _require(like: Tensor, **parts: tuple[Tensor | None, Shape]) -> None:
-    kind = like.dtype, like.device
-    for name, (part, shape) in parts.items():
-        if part is not None and (part.shape, part.dtype, part.device) != (shape, *kind):
-            found = tuple(part.shape), part.dtype, part.device
-            raise ValueError(f"expected {name} as {(tuple(shape), *kind)}, got {found}")
-
-
-def guide_of(matcher: stages.FFTMatcher, inputs: Inputs) -> Guide:
+def guide_of(matcher: stages.FFTMatcher, inputs: StepInputs) -> Guide:
     """For a matcher that :func:`search_of` describes."""
-    image, level = inputs.guide.detach(), inputs.level
-    sigma = inputs.sigma[:, : image.shape[1]].detach()
+    image, sigma, level = inputs.guide(), inputs.sigma[:, : inputs.matched].detach(), inputs.level
     if image.dtype not in (torch.float32, torch.float64):
         raise ValueError(f"expected float32 or float64, got {image.dtype}")
-    _require(image, sigma=(sigma, image.shape[:2]), level=(level, image.shape[:1]))
-    _require(image, penalty=(inputs.penalty, (len(image), *matcher.window)))
+    require_like(image, sigma=(sigma, image.shape[:2]), level=(level, image.shape[:1]))
     return Guide(
         image,
         matcher.total_penalty(sigma, inputs.penalty),
@@ -199,9 +192,18 @@ def settings_of(step: Any) -> list[Tensor]:
     return [value for value in values if isinstance(value, Tensor)]
 
 
-def limits_of(step: Any, spec: Filtering, inputs: Inputs) -> tuple[Tensor, Tensor | None]:
-    """The limits and the widths of :class:`Operands`, as functions of sigma and the settings."""
-    shrink, size = step.shrink, _table_shape(step, spec, inputs)
+def operands_of(step: Any, spec: Filtering, inputs: StepInputs) -> Operands:
+    """For a step that :func:`filtering_of` describes. Gradients flow through all but the tables."""
+    noisy, shrink, shape = inputs.noisy, step.shrink, inputs.noisy.shape
+    size = (*shape[:2], spec.search.group_size, math.prod(spec.search.patch_size))
+    if spec.rule == "stack":
+        size = (*shape[:2], len(step.octave_factors), 4)
+    require_like(noisy, pilot=(inputs.pilot, shape), local=(inputs.local, shape))
+    require_like(noisy, sigma=(inputs.sigma, shape[:2]), spectrum=(inputs.spectrum, size))
+    guided = spec.rule in ("wiener", "learned")
+    if guided and inputs.pilot is None:
+        raise ValueError(f"{type(shrink).__name__} needs a pilot")
+
     limits, widths = step.deviation(inputs), None
     if spec.rule == "wiener":
         limits = shrink.noise_power(limits)
@@ -209,30 +211,13 @@ def limits_of(step: Any, spec: Filtering, inputs: Inputs) -> tuple[Tensor, Tenso
         limits, widths = shrink.limit(limits), shrink.surrogate_width(limits)
     if spec.rule == "stack":
         limits = limits * limits.new_tensor(step.octave_factors)[:, None]
-    return limits.expand(size), None if widths is None else widths.expand(size)
-
-
-def _table_shape(step: Any, spec: Filtering, inputs: Inputs) -> Shape:
-    if spec.rule == "stack":
-        return (*inputs.noisy.shape[:2], len(step.octave_factors), 4)
-    return (*inputs.noisy.shape[:2], spec.search.group_size, math.prod(spec.search.patch_size))
-
-
-def operands_of(step: Any, spec: Filtering, inputs: Inputs) -> Operands:
-    """For a step that :func:`filtering_of` describes."""
-    noisy, shrink, shape = inputs.noisy.detach(), step.shrink, inputs.noisy.shape
-    _require(noisy, guide=(inputs.guide, (shape[0], inputs.guide.shape[1], *shape[2:])))
-    _require(noisy, pilot=(inputs.pilot, shape), local=(inputs.local, shape))
-    _require(noisy, sigma=(inputs.sigma, shape[:2]))
-    _require(noisy, spectrum=(inputs.spectrum, _table_shape(step, spec, inputs)))
-    guided = spec.rule in ("wiener", "learned")
-    if guided and inputs.pilot is None:
-        raise ValueError(f"{type(shrink).__name__} needs a pilot")
-
     tables = {name: getattr(shrink, name).detach() for name in shrink.weight_names}
     if spec.correlated:
         tables["covariance"] = step.variance.covariance.like(noisy)
     if spec.rooting:
         tables["power"] = noisy.new_full((), shrink.power)
-    given = inputs.pilot if guided else None, inputs.local, inputs.sigma
-    return Operands._make([noisy, *detached([*given, *limits_of(step, spec, inputs)]), tables])
+    pilot, widths = (
+        inputs.pilot if guided else None,
+        widths if widths is None else widths.expand(size),
+    )
+    return Operands(noisy, pilot, inputs.local, inputs.sigma, limits.expand(size), widths, tables)

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..stages import FFTMatcher
 from ..stages.framing import Sums
-from ..stages.geometry import Grid, Matches, Shape
+from ..stages.groups import Grid, Matches
 from ..stages.step import Step
-from .interface import Call, Division, Filter, Matcher, Pair, Tile
+from ..tensors.geometry import Shape
+from .interface import BackendOptions, Division, Filter, Matcher, Pair, Tile
 from .specs import Search
 
 Layout = FFTMatcher | Search
@@ -94,14 +95,19 @@ class Given:
 
 
 def accumulate(
-    matcher: Matcher, filter: Filter, layout: Layout, noisy: Tensor, grid: Grid, call: Call
+    matcher: Matcher,
+    filter: Filter,
+    layout: Layout,
+    noisy: Tensor,
+    grid: Grid,
+    options: BackendOptions,
 ) -> Sums:
     """The numerator and the denominator. Tiles are added in one order, which fixes every bit."""
     division, context = (
         filter.divide(grid.shape),
         matcher.context if isinstance(matcher, Given) else 0,
     )
-    tiles = split(whole(noisy, grid), layout, division, context, call.origin)
+    tiles = split(whole(noisy, grid), layout, division, context, options.origin)
 
     def work(tile: Tile) -> Pair:
         return filter(tile, match(matcher, layout, tile))
@@ -115,8 +121,8 @@ def accumulate(
             for total, part in zip(sums, parts, strict=True):
                 view = total[tile.pixels()]
                 view += part
-        if call.advance is not None:
-            call.advance(1 / len(tiles))
+        if options.advance is not None:
+            options.advance(1 / len(tiles))
     return _tensor(sums[0]), _tensor(sums[1])
 
 

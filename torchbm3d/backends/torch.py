@@ -2,40 +2,44 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..stages import FFTMatcher
-from ..stages.framing import Inputs, Sums
-from ..stages.geometry import Matches, Shape
-from ..stages.precision import held_tensors
-from ..stages.private_torch import is_transformed
+from ..stages.base import held_tensors
+from ..stages.framing import Sums
+from ..stages.groups import Matches
 from ..stages.stack import StackStep
-from ..stages.step import Step
-from ..stages.tracing import needs_gradient
+from ..stages.step import Step, StepInputs
+from ..tensors.geometry import Shape
+from ..tensors.private_torch import is_transformed
+from ..tensors.tracing import needs_gradient
 from .interface import Division, Tile, at_most
 
 T = TypeVar("T")
 
 
-def part(inputs: Inputs, tile: Tile) -> Inputs:
-    """What a tile needs of the inputs."""
-    pixels, images = tile.pixels(), ("noisy", "pilot", "guide", "local")
-    fields = zip(Inputs._fields, inputs, strict=True)
-    cut = [x if x is None else x[pixels if name in images else tile.samples] for name, x in fields]
-    return Inputs(*cut)  # type: ignore[arg-type]
+def part(inputs: StepInputs, tile: Tile) -> StepInputs:
+    """The part of the inputs that a tile needs."""
+    where = [
+        tile.pixels() if n in ("noisy", "pilot", "local") else tile.samples for n in inputs._fields
+    ]
+    cut: Any = [x[where[i]] if isinstance(x, Tensor) else x for i, x in enumerate(inputs)]
+    return StepInputs(*cut)
 
 
-def _matching_floats(layout: FFTMatcher, inputs: Inputs) -> int:
-    return (5 * inputs.guide.shape[1] + 2) * math.prod(layout.fft_size)
+def _matching_floats(layout: FFTMatcher, inputs: StepInputs) -> int:
+    return (5 * inputs.sigma[:, : inputs.matched].shape[1] + 2) * math.prod(layout.fft_size)
 
 
 class StageMatcher:
-    def __init__(self, matcher: nn.Module, layout: FFTMatcher, inputs: Inputs, budget: int) -> None:
+    def __init__(
+        self, matcher: nn.Module, layout: FFTMatcher, inputs: StepInputs, budget: int
+    ) -> None:
         self.matcher, self.inputs = matcher, inputs
-        self.most = budget // (_matching_floats(layout, inputs) * inputs.guide.element_size())
+        self.most = budget // (_matching_floats(layout, inputs) * inputs.noisy.element_size())
 
     def divide(self, count: Shape) -> Division:
         return at_most(self.most, count)
@@ -45,7 +49,7 @@ class StageMatcher:
 
 
 class StageFilter:
-    def __init__(self, step: Step, inputs: Inputs, budget: int) -> None:
+    def __init__(self, step: Step, inputs: StepInputs, budget: int) -> None:
         self.inputs, layout, noisy = inputs, step.layout, inputs.noisy
         # An estimate of the values alive at once for each reference of a tile.
         pixels, members = math.prod(layout.patch_size), layout.group_size
@@ -58,7 +62,7 @@ class StageFilter:
         groups = len(noisy) * math.prod(layout.full_grid(tuple(noisy.shape[2:])).shape)
         self.filter: Callable[..., Sums] = step.filter
         if groups > self.most:
-            self.filter = recomputed(step.filter, [*inputs, *held_tensors(step)])
+            self.filter = recomputed(step.filter, [*inputs.tensors(), *held_tensors(step)])
 
     def divide(self, count: Shape) -> Division:
         return at_most(self.most, count)

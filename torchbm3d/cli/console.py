@@ -1,4 +1,4 @@
-"""What the subcommands share: messages beside a progress bar, and the device."""
+"""The command's messages, printed beside its progress bar, and the check of its device."""
 
 import contextlib
 import sys
@@ -9,15 +9,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-# The library's messages name arguments, where the command's users know flags.
-_FLAGS = {
-    "give gain and read_sigma": "give --gain and --read-sigma",
-    "give a sigma": "give --sigma",
-    ", and pass mask= for no-data": "",
-    "gain must": "--gain must",
-    "offset must": "--offset must",
-    "Speckle takes": "--noise speckle takes",
-}
+from ..advice import Advice
 
 
 def say(text: str, error: bool = False) -> None:
@@ -33,10 +25,8 @@ def report(path: Path, error: Exception) -> None:
 
 
 def _line(message: object) -> str:
-    text = " ".join(str(message).split())
-    for argument, flag in _FLAGS.items():
-        text = text.replace(argument, flag)
-    return text
+    first = next(iter(getattr(message, "args", ())), None)
+    return " ".join((first.for_command if isinstance(first, Advice) else str(message)).split())
 
 
 @contextlib.contextmanager

@@ -14,13 +14,14 @@ import torch
 from tqdm import tqdm
 
 from .. import io, noise
+from ..estimation.description import joined
+from ..estimation.statistics import GlobalStatistics
+from ..functional import METHODS
 from ..io.atomic import replacing
 from ..models import Denoiser, Noise
-from ..models.color import MANY_BANDS
-from ..models.description import joined
-from ..models.functional import METHODS, from_numpy
-from ..models.known import told
-from ..models.whole import Whole
+from ..pipeline.color import MANY_BANDS
+from ..pipeline.inputs import from_numpy
+from ..pipeline.options import call_options
 from .background import zero_background
 from .console import report, say, usable_device, warnings_about
 from .jobs import COMPANION, Job, find_jobs
@@ -177,12 +178,15 @@ class Task:
         self.inner.progress = progress and len(data) <= count  # its own bar is for one call
         for first in tqdm(range(0, len(data), count), disable=not progress or len(data) <= count):
             part = slice(first, first + count), slice(samples.channels)
-            x, known = data[part], replace(told(self.inner), whole=Whole(self.heard))
+            x, options = (
+                data[part],
+                replace(call_options(self.inner), stats=GlobalStatistics(self.heard)),
+            )
             if isinstance(sigma, torch.Tensor) and len(sigma) > 1:
-                known = replace(known, sigma=sigma[part[0]])
+                options = replace(options, sigma=sigma[part[0]])
             valid = self._valid(x) if declared is None else self._valid(x) & declared[part]
             mask = None if valid.all() else valid
-            y = self.model(from_numpy(x).to(self.args.device), known, mask=mask).cpu().numpy()
+            y = self.model(from_numpy(x).to(self.args.device), options, mask=mask).cpu().numpy()
             # A result that rounds to the no-data value would be lost.
             np.copyto(x, y, where=image.is_data(y))
         return samples.restored(data)

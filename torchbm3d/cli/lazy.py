@@ -10,8 +10,8 @@ from dask.highlevelgraph import HighLevelGraph
 
 from ..distributed.grid import Pixels
 from ..distributed.passes import in_blocks
+from ..estimation.statistics import Listener
 from ..io.image import FileError
-from ..models.whole import Listener
 from .samples import Samples
 
 

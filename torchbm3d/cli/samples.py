@@ -6,7 +6,7 @@ import numpy as np
 
 from ..io import Image
 from ..io.image import STACKS
-from ..models.color import MANY_BANDS
+from ..pipeline.color import MANY_BANDS
 
 
 def depth_axis(image: Image) -> int | None:

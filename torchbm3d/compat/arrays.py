@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..stages.correlation import autocovariance
+from ..tensors.spectrum import autocovariance
 
 
 class Spectrum(NamedTuple):

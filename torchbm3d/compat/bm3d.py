@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..models.color import SPACES
+from ..pipeline.color import SPACES
 from . import arrays, profiles, running, translation
 from .arrays import Spectrum, gaussian_kernel
 from .deblurring import deblur

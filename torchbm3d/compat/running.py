@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..estimation.description import folded
 from ..models import BM3D, BM4D, Denoiser, FrozenMatches, Noise, Profile
-from ..models.correlation import one_sided
-from ..models.functional import from_numpy
+from ..pipeline.inputs import from_numpy
 from ..stages.threshold import check_number
 from . import translation
 from .arrays import Spectrum
@@ -88,7 +88,7 @@ def _stage(
     for i, (variance, colour, lags, patterned) in enumerate(noise):
         if not i or colour is not noise[i - 1].colour:
             model = _model(profile, z.ndim - 1, colour if patterned else None, *options)
-            table = None if lags is None or patterned else torch.tensor(one_sided(lags))[None, None]
+            table = None if lags is None or patterned else folded(lags)[None, None]
         sigma, peak = variance**0.5, np.abs(z[i]).max()
         # Single precision is as good and twice as fast, unless it rounds by a share of the noise.
         dtype = np.float32 if 1e-30 < peak < min(1e4 * sigma * model.strength, 1e30) else np.float64

@@ -4,8 +4,9 @@ import copy
 import math
 from typing import Any
 
-from ..models import Denoiser, inputs
+from ..models import Denoiser
 from ..noise.wrapper import Wrapper
+from ..pipeline import inputs
 from .reach import halo, layers
 
 try:

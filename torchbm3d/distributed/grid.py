@@ -11,7 +11,7 @@ import numpy as np
 from dask.array.core import normalize_chunks
 from dask.array.overlap import overlap
 
-from ..stages.geometry import Shape
+from ..tensors.geometry import Shape
 from .reach import Reach
 
 Chunks = tuple[Shape, ...]

@@ -1,4 +1,4 @@
-"""The passes over an array: one for each of a call's questions, and a lazy one for its result."""
+"""The passes over an array: one for each statistic of the whole, and a lazy one for the result."""
 
 import contextlib
 from collections.abc import Callable
@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models import Denoiser, inputs
-from ..models.functional import from_numpy
-from ..models.known import Known, fitted, told
-from ..models.whole import Listener
+from ..estimation.statistics import Listener
+from ..models import Denoiser
 from ..noise import Bayer
 from ..noise.wrapper import Wrapper
-from ..stages.geometry import Shape
+from ..pipeline import inputs
+from ..pipeline.inputs import from_numpy
+from ..pipeline.options import CallOptions, call_options, fitted
+from ..tensors.geometry import Shape
 from .grid import Grid, Pixels, within
 from .reach import Filtering, layers, reach_of
 from .standin import Block, Rehearsal, Unanswered
@@ -38,19 +39,21 @@ class Job:
     """What every task of a pass is given."""
 
     model: Denoiser | Wrapper
-    known: Known
+    options: CallOptions
     dtype: np.dtype
     rule: Callable[[np.ndarray], np.ndarray] | None  # makes a block's mask
     listener: Listener | None
     grid: Grid
 
-    def call(self, x: np.ndarray, valid: np.ndarray | None, samples: slice, whole: Block) -> Tensor:
+    def call(self, x: np.ndarray, valid: np.ndarray | None, samples: slice, stats: Block) -> Tensor:
         """The model on a block."""
-        sigma: Any = self.known.sigma
-        known = replace(self.known, sigma=None if sigma is None else sigma[samples], whole=whole)
+        sigma: Any = self.options.sigma
+        options = replace(
+            self.options, sigma=None if sigma is None else sigma[samples], stats=stats
+        )
         masked = {} if valid is None else {"mask": valid}  # a subclass need not take one
         with torch.no_grad():
-            y: Tensor = self.model(from_numpy(x).to(_device(self.model)), known, **masked)
+            y: Tensor = self.model(from_numpy(x).to(_device(self.model)), options, **masked)
         return y
 
 
@@ -69,7 +72,7 @@ def in_blocks(
         return Grid(x.chunks, reach_of(model, calls), mask is not None)
 
     rule = mask if callable(mask) else None
-    job = Job(model, _told(model, x, batched), x.dtype, rule, listener, grid(None))
+    job = Job(model, _options(model, x, batched), x.dtype, rule, listener, grid(None))
     # A block that holds all of its samples answers its own questions.
     states = [Progress(None, [], True)] * len(x.chunks[0])
     if max(job.grid.counts[2:]) > 1:
@@ -90,19 +93,19 @@ def _device(model: Denoiser | Wrapper) -> torch.device:
     return next(model.buffers()).device
 
 
-def _told(model: Denoiser | Wrapper, x: Pixels, batched: bool) -> Known:
+def _options(model: Denoiser | Wrapper, x: Pixels, batched: bool) -> CallOptions:
     """With the sigma that a direct call would use, laid out so that samples can be taken of it."""
     (wrappers, inner), shape = layers(model), x.shape
     while wrappers and isinstance(wrappers[0], Bayer):  # the sigma within it is that of the planes
         wrappers, batched = wrappers[1:], True
         shape = (shape[0], 4, *((n + 1) // 2 for n in shape[2:]))
-    known = told(wrappers[0].denoiser if wrappers else inner, model=inner)
+    options = call_options(wrappers[0].denoiser if wrappers else inner, model=inner)
     if wrappers and not wrappers[0].takes_sigma:
-        return replace(known, sigma=None)
+        return replace(options, sigma=None)
     empty = from_numpy(np.empty((0, 1), x.dtype))
     with torch.no_grad():
         like = inputs.to_real(empty).to(_device(inner))
-        return fitted(known, shape, empty.dtype, like, batched)
+        return fitted(options, shape, empty.dtype, like, batched)
 
 
 def _most(states: list[Progress]) -> list[Filtering]:
@@ -147,8 +150,8 @@ def _denoise(
     own, part = grid.own(block_id), within(area, grid.held(block_id))
     answers = None if state.answers is None else iter(state.answers)
     listener = job.listener if state.done and not any(block_id[1:]) else None
-    whole = Block(grid.shape[2:], area[2:], own[2:], answers, listener)
-    y = job.call(np.asarray(x[part]), None if valid is None else valid[part], own[0], whole)
+    stats = Block(grid.shape[2:], area[2:], own[2:], answers, listener)
+    y = job.call(np.asarray(x[part]), None if valid is None else valid[part], own[0], stats)
     return y[within(own, area)].cpu().numpy().astype(x.dtype)
 
 
@@ -167,10 +170,10 @@ def _decide(shares: np.ndarray, box: np.ndarray, *, job: Job, block_id: Shape = 
 
 
 def _advance(job: Job, chunk: int, answers: list[Any], shares: list[Any] | None) -> Progress:
-    whole, done = Rehearsal(job.grid.shape[2:], answers, shares), False
+    stats, done = Rehearsal(job.grid.shape[2:], answers, shares), False
     samples, channels, *_ = job.grid.own((chunk, *(0,) * (len(job.grid.shape) - 1)))
-    x = np.zeros([part.stop - part.start for part in (samples, channels, *whole.area)], job.dtype)
+    x = np.zeros([part.stop - part.start for part in (samples, channels, *stats.area)], job.dtype)
     with contextlib.suppress(Unanswered):
-        job.call(x, np.ones(x.shape, bool) if job.grid.masked else None, samples, whole)
+        job.call(x, np.ones(x.shape, bool) if job.grid.masked else None, samples, stats)
         done = True
-    return Progress(whole.decided, whole.calls, done)
+    return Progress(stats.decided, stats.calls, done)

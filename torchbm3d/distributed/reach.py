@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..backends import Call
 from ..backends.tiling import reach
+from ..estimation.description import RADIUS
 from ..models import Denoiser, Noise
-from ..models.base import plan_of
-from ..models.description import RADIUS
+from ..models.base import pipeline_of
 from ..noise import Bayer, Speckle
 from ..noise.wrapper import Wrapper
-from ..stages import fusion, pyramid
-from ..stages.filling import RADII
-from ..stages.geometry import Shape
+from ..stages import fusion
+from ..tensors import pyramid
+from ..tensors.filling import RADII
+from ..tensors.geometry import Shape
 
 
 class Filtering(NamedTuple):
@@ -58,12 +58,16 @@ def reach_of(model: Denoiser | Wrapper, calls: Sequence[Filtering] | None = None
     wrappers, inner = layers(model)
     calls = _at_most(wrappers, inner) if calls is None else calls
     scale = 2 ** sum(isinstance(wrapper, Bayer) for wrapper in wrappers)
-    plan = plan_of(inner, Call())
-    if plan.refilter is not None:
+    pipeline = pipeline_of(inner)
+    if pipeline.refilter is not None:
         raise ValueError(
             "refilter=True takes the Fourier transform of a whole image, so it cannot run in blocks"
         )
-    steps, fused, last = plan.steps, plan.fusion, [plan.sharpener] if plan.sharpener else []
+    steps, fused, last = (
+        pipeline.steps,
+        pipeline.fusion,
+        [pipeline.sharpener] if pipeline.sharpener else [],
+    )
     far, period = [], []
     for axis in range(inner.ndim):
         each, total = [reach(step)[axis] for step in steps], sum(w.margin for w in wrappers)

@@ -1,8 +1,8 @@
-"""What a block is given in place of its whole array.
+"""The statistics of a whole array, computed from its blocks.
 
-A call asks the same questions in the same order in every block. At the first that has no answer
-yet, each block stops and hands in its share of what has to be read. A rehearsal joins the shares,
-decides, and goes on to the next question.
+A call asks for the same statistics in the same order in every block. At the first that has no
+answer yet, each block stops and hands in its share of the pixels. A rehearsal joins the shares,
+computes the answer, and goes on to the next.
 """
 
 import copy
@@ -14,12 +14,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models import Noise, inputs
-from ..models.whole import Listener, Reading, T, Whole
-from ..stages.estimation import block_pixels, block_shape, sample_blocks
-from ..stages.filling import means
-from ..stages.geometry import Shape, last_axes
-from ..stages.survey import as_tiles, tile_pixels, tile_size
+from ..estimation.sampling import (
+    as_tiles,
+    block_pixels,
+    block_shape,
+    sample_blocks,
+    tile_pixels,
+    tile_size,
+)
+from ..estimation.statistics import GlobalStatistics, Listener, Reading, T
+from ..models import Noise
+from ..tensors.filling import means
+from ..tensors.geometry import Shape, last_axes
+from ..tensors.ranges import extremes
 from .grid import Area, within
 from .reach import Filtering
 
@@ -28,7 +35,7 @@ class Unanswered(Exception):
     """Ends a call at a question. Its argument is the block's share of each reading."""
 
 
-class Block(Whole):
+class Block(GlobalStatistics):
     """The ``area`` of an array of this spatial ``size``, of which it answers for ``own``.
 
     Without ``answers``, the block is all of its samples.
@@ -78,8 +85,8 @@ class Block(Whole):
         x = x[last_axes(within(self.own, self.area))]
         if not x.numel():
             return None
-        if read is inputs.extremes:
-            return torch.stack(inputs.extremes(x), 1).cpu().numpy()
+        if read is extremes:
+            return torch.stack(extremes(x), 1).cpu().numpy()
         if read is means:
             return x.cpu().numpy().sum(tuple(range(2, x.ndim)), np.float64, keepdims=True)
         places = []
@@ -124,8 +131,8 @@ class Rehearsal(Block):
 
     def _joined(self, read: Callable[[Tensor], Any], like: Tensor, shares: list[Any]) -> Any:
         """What ``read`` would return for the whole array."""
-        if read is inputs.extremes:
-            return inputs.extremes(torch.from_numpy(np.concatenate(shares, 1)).to(like))
+        if read is extremes:
+            return extremes(torch.from_numpy(np.concatenate(shares, 1)).to(like))
         if read is means:
             return torch.from_numpy(sum(shares) / math.prod(self.size)).to(like)
         pixels, size = self._lattice(read)

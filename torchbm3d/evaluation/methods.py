@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..baselines import classical
+from ..functional import METHODS, estimate_noise
 from ..models import BM3D
-from ..models.functional import METHODS, estimate_noise
 from ..noise import Impulse
 from . import protocol
 

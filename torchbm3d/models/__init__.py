@@ -1,12 +1,13 @@
 """The four denoisers and their profiles."""
 
+from ..estimation.description import Noise
+from ..migration import allow_old_paths
+from ..pipeline.matches import FrozenMatches
 from .base import Denoiser
 from .bm3d import BM3D
 from .bm4d import BM4D
-from .description import Noise
 from .gaussian import GaussianThresholdBM3D
 from .gbm3d import GBM3D
-from .matches import FrozenMatches
 from .profiles import HardStep, LearnedStep, Profile, VolumeStep, WienerStep
 
 __all__ = [
@@ -23,3 +24,5 @@ __all__ = [
     "VolumeStep",
     "WienerStep",
 ]
+
+allow_old_paths()

@@ -1,4 +1,4 @@
-"""What the four denoisers share: their options, and the way from a user's tensor to the steps."""
+""":class:`Denoiser`, the base class of the four models: their options, and their call."""
 
 import inspect
 import math
@@ -11,27 +11,36 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..backends import Backend, Call
-from ..stages import legacy
-from ..stages.precision import Constant
-from ..stages.private_torch import before_loading
-from ..stages.refilter import Refilter
+from ..backends import Backend, BackendOptions
+from ..estimation.description import Noise
+from ..estimation.statistics import GlobalStatistics
+from ..migration import weights
+from ..migration.modules import restore
+from ..pipeline import filtering, inputs
+from ..pipeline.color import Color
+from ..pipeline.filtering import Pipeline
+from ..pipeline.inputs import Mask, Sigma
+from ..pipeline.matches import FrozenMatches, check_matches
+from ..pipeline.options import (
+    CallOptions,
+    InputDescription,
+    SigmaUnits,
+    call_options,
+    describe,
+    fitted,
+)
+from ..pipeline.refilter import Refilter
 from ..stages.step import Step
 from ..stages.threshold import set_number
-from . import filtering, inputs, stored
-from .color import Color
-from .description import Noise
-from .filtering import Plan
-from .inputs import Mask, Sigma
-from .known import Known, Settled, SigmaUnits, fitted, settle, told
-from .matches import FrozenMatches, check_matches
+from ..tensors.geometry import Shape
+from ..tensors.precision import Constant
+from ..tensors.private_torch import before_loading
 from .profiles import Profile
-from .whole import Whole
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
-@before_loading(stored.follow)
+@before_loading(weights.follow)
 class Denoiser(nn.Module):
     """The interface of BM3D, GBM3D, BM4D and GaussianThresholdBM3D.
 
@@ -66,7 +75,7 @@ class Denoiser(nn.Module):
     ndim: ClassVar[int] = 2
     profiles: ClassVar[Mapping[str, Profile]]
     sigma: float | Tensor | Noise | None
-    __setstate__ = legacy.restore
+    __setstate__ = restore
 
     def __init__(
         self,
@@ -135,7 +144,7 @@ class Denoiser(nn.Module):
     def forward(
         self,
         x: Tensor,
-        sigma: Sigma | Noise | Known | None = None,
+        sigma: Sigma | Noise | CallOptions | None = None,
         *,
         pilot: Tensor | None = None,
         mask: Mask | None = None,
@@ -152,26 +161,28 @@ class Denoiser(nn.Module):
             matches: The groups that :meth:`match` found, in place of a search.
         """
         inputs.check_tensor(x)
-        shape = inputs.batched_shape(x.shape, self.ndim, certain=isinstance(sigma, Known))
+        shape = inputs.batched_shape(x.shape, self.ndim, certain=isinstance(sigma, CallOptions))
         if pilot is not None:
             self._check_pilot(pilot, x)
         if matches is not None:
             check_matches(matches, shape)
-        known = told(self, sigma)
+        options = call_options(self, sigma)
         if mask is not None:
-            known = replace(known, mask=inputs.check_mask(mask, x, shape))
+            options = replace(options, mask=inputs.check_mask(mask, x, shape))
         if not shape[0]:
             return x.clone()
         with inputs.exact(x):
-            real = inputs.filled(x.reshape(shape), known.mask, known.whole)
+            real = inputs.filled(x.reshape(shape), options.mask, options.stats)
             if torch.jit.is_tracing():  # it records the tiles of one shape, and checks no other
                 real = real * inputs.require_shape(real.detach(), str([*map(int, real.shape)]))
             if pilot is not None:
-                pilot = inputs.filled(pilot.reshape(shape), known.mask, known.whole).to(real.dtype)
-            known = fitted(known, shape, x.dtype, real, batched=x.ndim == len(shape))
-            settled = settle(known, real, x.dtype, pilot)
-            y = self._filter(real, pilot, settled, known.whole, matches)
-            return inputs.restored(y, x.reshape(shape), known.mask).reshape(x.shape)
+                pilot = inputs.filled(pilot.reshape(shape), options.mask, options.stats).to(
+                    real.dtype
+                )
+            options = fitted(options, shape, x.dtype, real, batched=x.ndim == len(shape))
+            described = describe(options, real, x.dtype, pilot)
+            y = self._filter(real, pilot, described, options.stats, matches)
+            return inputs.restored(y, x.reshape(shape), options.mask).reshape(x.shape)
 
     def match(
         self,
@@ -204,21 +215,20 @@ class Denoiser(nn.Module):
         self,
         x: Tensor,
         pilot: Tensor | None,
-        settled: Settled,
-        whole: Whole,
+        described: InputDescription,
+        stats: GlobalStatistics,
         matches: FrozenMatches | None,
     ) -> Tensor:
-        if whole.rehearse(settled.noise):
+        if stats.rehearse(described.noise):
             return x
-        plan = plan_of(self, Call(self.backend, None, self.memory_budget, whole.origin()))
-        plan = plan._replace(matches=matches)
-        if not self.progress or plan.call.origin:
-            return filtering.denoise(plan, x, pilot, settled)
-        rounds = len(x) if settled.channels.subspace else 1
-        total = (len(plan.steps) - (pilot is not None)) * rounds
+        pipeline = pipeline_of(self, stats.origin())._replace(matches=matches)
+        if not self.progress or stats.origin():
+            return filtering.denoise(pipeline, x, pilot, described)
+        rounds = len(x) if described.channels.subspace else 1
+        total = (len(pipeline.steps) - (pilot is not None)) * rounds
         with tqdm(total=total, desc=type(self).__name__, bar_format=_BAR) as bar:
-            call = plan.call._replace(advance=lambda share: bar.update(min(share, total - bar.n)))
-            return filtering.denoise(plan._replace(call=call), x, pilot, settled)
+            shown = pipeline.with_options(advance=lambda done: bar.update(min(done, total - bar.n)))
+            return filtering.denoise(shown, x, pilot, described)
 
     def _check_pilot(self, pilot: Tensor, x: Tensor) -> None:
         inputs.check_tensor(pilot, "pilot")
@@ -233,11 +243,12 @@ class Denoiser(nn.Module):
             )
 
 
-def plan_of(model: Denoiser, call: Call) -> Plan:
-    """The parts of a model that a call runs."""
+def pipeline_of(model: Denoiser, origin: Shape = ()) -> Pipeline:
+    """For data that starts at ``origin`` in a larger array, if it is a block."""
     steps = list(model.steps)[: None if model.wiener else 1]
     fusion = model.fusion if len(steps) == 3 else None
-    return Plan(steps, call, fusion, model.refilter, model.sharpener)
+    options = BackendOptions(model.backend, model.memory_budget, origin)
+    return Pipeline(steps, options, fusion, model.refilter, model.sharpener)
 
 
 def shared_options(arguments: Mapping[str, Any]) -> dict[str, Any]:

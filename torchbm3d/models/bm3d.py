@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .correlation import CorrelatedDenoiser
+from .correlated import CorrelatedDenoiser
 from .profiles import HardStep, LearnedStep, Profile, WienerStep
 
 # Tuned on the Kodak photographs. Windows of 32 and 47 offsets fill whole vector registers, and

@@ -2,7 +2,7 @@
 
 from types import MappingProxyType
 
-from .correlation import CorrelatedDenoiser
+from .correlated import CorrelatedDenoiser
 from .profiles import HardStep, Profile, WienerStep
 
 DEFAULT = Profile(

@@ -3,12 +3,12 @@
 from types import MappingProxyType
 
 from ..backends import Backend
+from ..estimation.description import Noise
+from ..pipeline.color import Color
+from ..pipeline.inputs import Sigma
+from ..pipeline.options import SigmaUnits
 from . import bm3d
 from .base import Denoiser, shared_options
-from .color import Color
-from .description import Noise
-from .inputs import Sigma
-from .known import SigmaUnits
 from .profiles import HardStep, Profile
 
 _FIRST = HardStep(

@@ -5,6 +5,7 @@ that keeps the old behaviour.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import resources
@@ -16,21 +17,26 @@ from torch import Tensor, nn
 
 from .. import stages
 from ..stages.aggregation import Taper, Weighting
-from ..stages.correlation import DISCOUNT, exact_variance, matching_penalty, within
-from ..stages.geometry import PerAxis, per_axis
-from ..stages.private_torch import outside_modes
+from ..stages.correlation import DISCOUNT, exact_variance, matching_penalty
 from ..stages.stack import StackStep, StackWavelet
 from ..stages.step import Step
 from ..stages.threshold import Shrinkage
+from ..tensors.geometry import PerAxis, per_axis
+from ..tensors.private_torch import outside_modes
+from ..tensors.spectrum import within
 
 _USUAL: dict[str, type] = {"matcher": stages.FFTMatcher, "extractor": stages.PatchExtractor}
 _USUAL |= {"transform": stages.GroupTransform, "aggregator": stages.Aggregator}
 
 
+@functools.cache
+def _shipped() -> Any:
+    with outside_modes(), resources.files(__package__).joinpath("best.pt").open("rb") as file:
+        return torch.load(file, weights_only=True)
+
+
 def _load_shipped(stage: nn.Module, prefix: str) -> None:
-    with resources.files(__package__).joinpath("best.pt").open("rb") as file:
-        state = torch.load(file, weights_only=True)
-    stage.load_state_dict({name: state[prefix + name] for name in stage.state_dict()})
+    stage.load_state_dict({name: _shipped()[prefix + name] for name in stage.state_dict()})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +111,7 @@ class HardStep(_Groups):
         if lags is not None:
             window = tuple(slice(2 * r + 1 - self.even_window) for r in radius)
             with outside_modes():
-                near = torch.tensor(within(lags, radius))
+                near = within(torch.tensor(lags), radius)
                 penalty = DISCOUNT * matching_penalty(near, patch).numpy()[window]
         kind = stages.AngularMatcher if self.angular else stages.FFTMatcher
         matcher = self._make(kind, ndim, prefilter_transform=self.patch_transform, penalty=penalty)

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models import Denoiser, Noise, inputs
-from ..models.inputs import Mask, Sigma
-from ..models.known import Known
+from ..models import Denoiser, Noise
+from ..pipeline import inputs
+from ..pipeline.inputs import Mask, Sigma
+from ..pipeline.options import CallOptions
 from .wrapper import Wrapper
 
 
@@ -31,7 +32,11 @@ class Bayer(Wrapper):
             raise ValueError("a mosaic is an image, so Bayer needs a 2-D model, not BM4D")
 
     def forward(
-        self, x: Tensor, sigma: Sigma | Noise | Known | None = None, *, mask: Mask | None = None
+        self,
+        x: Tensor,
+        sigma: Sigma | Noise | CallOptions | None = None,
+        *,
+        mask: Mask | None = None,
     ) -> Tensor:
         """The denoised mosaic, with the shape and dtype of ``x``.
 
@@ -40,17 +45,19 @@ class Bayer(Wrapper):
             sigma: For the denoiser: a map of the mosaic, or anything that fits its planes.
             mask: Booleans that broadcast to ``x``, False where pixels are to be left alone.
         """
-        planes, known = self.planes(x), self._told(sigma)
-        own = sigma.sigma if isinstance(sigma, Known) else sigma  # the denoiser's is of the planes
+        planes, options = self.planes(x), self._options(sigma)
+        own = (
+            sigma.sigma if isinstance(sigma, CallOptions) else sigma
+        )  # the denoiser's is of the planes
         if own is not None and not isinstance(own, Noise):
             own = inputs.check_sigma(own)
-            if isinstance(own, Tensor) and own.shape[-2:] == known.whole.shape(x.shape)[-2:]:
+            if isinstance(own, Tensor) and own.shape[-2:] == options.stats.shape(x.shape)[-2:]:
                 own = self.planes(own)
         arguments: list[object] = [] if own is None else [own]
         if isinstance(self.denoiser, (Denoiser, Wrapper)):
-            color = "pca" if known.color == "auto" else known.color
-            whole = known.whole.halved()
-            arguments = [replace(known, sigma=own, color=color, facts=None, whole=whole)]
+            color = "pca" if options.color == "auto" else options.color
+            stats = options.stats.halved()
+            arguments = [replace(options, sigma=own, color=color, sampled=None, stats=stats)]
         y = self.denoiser(planes, *arguments, **self._masked(x, mask))
         mosaic = y.unflatten(1, (2, 2)).permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
         return mosaic[:, : x.shape[-2], : x.shape[-1]].reshape(x.shape)

@@ -7,11 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models import Noise, estimation, inputs
-from ..models.inputs import Extremes, Mask, Sigma
-from ..models.known import Known
-from ..stages.estimation import sample_blocks
-from ..stages.filling import RADII, box_sum, means
+from ..estimation.sampling import sample_blocks
+from ..estimation.statistics import sampled_tiles
+from ..estimation.white import estimate_blocks, saturate
+from ..models import Noise
+from ..pipeline import inputs
+from ..pipeline.inputs import Mask, Sigma
+from ..pipeline.options import CallOptions
+from ..tensors.filling import RADII, box_sum, means
+from ..tensors.ranges import Extremes
 from .wrapper import Wrapper
 
 # The denoiser's sigma in each round of filling, as a share of the distance from pepper to salt.
@@ -42,45 +46,51 @@ class Impulse(Wrapper):
         self.values = values
 
     def forward(
-        self, x: Tensor, sigma: Sigma | Noise | Known | None = None, *, mask: Mask | None = None
+        self,
+        x: Tensor,
+        sigma: Sigma | Noise | CallOptions | None = None,
+        *,
+        mask: Mask | None = None,
     ) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
-        real, known, span = self._read(x, mask, sigma)
-        trusted, contrast = self._detect(real, x.dtype, known, span)
+        real, options, span = self._read(x, mask, sigma)
+        trusted, contrast = self._detect(real, x.dtype, options, span)
         y, noise = (
-            inputs.filled(real, trusted, known.whole),
-            self._given_sigma(known, x, real, span),
+            inputs.filled(real, trusted, options.stats),
+            self._given_sigma(options, x, real, span),
         )
         if noise is None:
-            noise = self._spread(self._estimate(y, trusted, known))
-            known.whole.report("sigma", noise)
-        if known.color != "pca":  # the rounds hardly change the range or the colours
-            known = replace(known, facts=estimation.gather(y, None, known.whole, y.shape[1] > 1))
+            noise = self._spread(self._estimate(y, trusted, options))
+            options.stats.report("sigma", noise)
+        if options.color != "pca":  # the rounds hardly change the range or the colours
+            options = replace(
+                options, sampled=sampled_tiles(y, None, options.stats, y.shape[1] > 1)
+            )
         for share in ROUNDS:
             level = torch.maximum(share * contrast, self._level(noise))
-            y = torch.where(trusted, real, self._denoise(y, level, known, known.data_range))
-        return self._restored(self._denoise(y, noise, known, known.data_range), x, known)
+            y = torch.where(trusted, real, self._denoise(y, level, options, options.data_range))
+        return self._restored(self._denoise(y, noise, options, options.data_range), x, options)
 
     def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B,) the Gaussian noise beneath the impulses."""
-        real, known, span = self._read(x, mask)
-        trusted, _ = self._detect(real, x.dtype, known, span)
-        return self._estimate(inputs.filled(real, trusted, known.whole), trusted, known)
+        real, options, span = self._read(x, mask)
+        trusted, _ = self._detect(real, x.dtype, options, span)
+        return self._estimate(inputs.filled(real, trusted, options.stats), trusted, options)
 
-    def _estimate(self, filled: Tensor, trusted: Tensor, known: Known) -> Tensor:
-        valid = torch.ones_like(trusted) if known.mask is None else known.mask
-        return known.whole.decide(
+    def _estimate(self, filled: Tensor, trusted: Tensor, options: CallOptions) -> Tensor:
+        valid = torch.ones_like(trusted) if options.mask is None else options.mask
+        return options.stats.decide(
             _beneath,
-            *[(sample_blocks, values) for values in (filled.detach(), known.mask)],
+            *[(sample_blocks, values) for values in (filled.detach(), options.mask)],
             *[(means, chosen.to(filled.dtype)) for chosen in (trusted & valid, valid)],
         )
 
     def _detect(
-        self, real: Tensor, dtype: torch.dtype, known: Known, span: Extremes
+        self, real: Tensor, dtype: torch.dtype, options: CallOptions, span: Extremes
     ) -> tuple[Tensor, Tensor]:
         """Which pixels to trust, and the distance from pepper to salt."""
         if self.values is None:
-            salt = self._spread(inputs.white_level(known.data_range, dtype, span))
+            salt = self._spread(inputs.white_level(options.data_range, dtype, span))
             pepper = torch.zeros_like(salt)
         else:
             pepper, salt = (self._spread(real.new_full((len(real),), v)) for v in self.values)
@@ -95,4 +105,4 @@ class Impulse(Wrapper):
 def _beneath(blocks: Tensor, valid: Tensor | None, trusted: Tensor, present: Tensor) -> Tensor:
     # Filled pixels carry almost none of the noise.
     share = (trusted.flatten(1).sum(1) / present.flatten(1).sum(1).clamp_min(1e-12)).clamp_min(0.1)
-    return inputs.estimate_blocks(inputs.saturate(blocks, valid)) / share.sqrt()
+    return estimate_blocks(saturate(blocks, valid)) / share.sqrt()

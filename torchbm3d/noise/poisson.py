@@ -7,10 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..models import inputs
-from ..models.inputs import Mask
-from ..models.known import Known
-from ..stages.tracing import opaque
+from ..advice import Advice
+from ..estimation.white import noise_estimator, saturate
+from ..pipeline import inputs
+from ..pipeline.inputs import Mask
+from ..pipeline.options import CallOptions
+from ..tensors.ranges import extremes
+from ..tensors.tracing import opaque
 from .wrapper import Wrapper
 
 # A block counts as flat while its low frequencies hold less than this share of the noise expected.
@@ -51,31 +54,33 @@ class PoissonGaussian(Wrapper):
     ) -> None:
         super().__init__(denoiser)
         if gain is not None and not 0 < gain < math.inf:
-            raise ValueError(f"gain must be positive and finite, got {gain}")
+            raise ValueError(Advice(f"{{gain}} must be positive and finite, got {gain}"))
         if read_sigma is not None and not 0 <= read_sigma < math.inf:
             raise ValueError(f"read_sigma must be finite and not negative, got {read_sigma}")
         if not math.isfinite(offset):
-            raise ValueError(f"offset must be finite, got {offset}")
+            raise ValueError(Advice(f"{{offset}} must be finite, got {offset}"))
         self.gain, self.read_sigma, self.offset = gain, read_sigma, offset
 
     def extra_repr(self) -> str:
         return f"gain={self.gain}, read_sigma={self.read_sigma}, offset={self.offset}"
 
-    def forward(self, x: Tensor, known: Known | None = None, *, mask: Mask | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, known: CallOptions | None = None, *, mask: Mask | None = None
+    ) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
-        real, known, span = self._read(x, mask, known)
-        gain, read_sigma, offset = map(self._spread, self._camera(real, known))
+        real, options, span = self._read(x, mask, known)
+        gain, read_sigma, offset = map(self._spread, self._camera(real, options))
         read = (read_sigma / gain).square()
         stable = 2 * ((real - offset) / gain + 3 / 8 + read).clamp_min(1e-12).sqrt()
-        d = self._denoise(stable, 1.0, known).clamp_min(2 * math.sqrt(3 / 8))
+        d = self._denoise(stable, 1.0, options).clamp_min(2 * math.sqrt(3 / 8))
         series = d**2 / 4 + 1.5**0.5 / (4 * d) - 11 / (8 * d**2) + 5 * 1.5**0.5 / (8 * d**3)
         photons = series - 1 / 8 - read
         light = photons.clamp_min(0) * gain
         # A denoiser leans towards the median of skewed noise, which shifts the mean by up to 2 %.
-        y = self._with_mean_of(light, real - offset, known) + offset
+        y = self._with_mean_of(light, real - offset, options) + offset
         # Data without noise has no gain to fit.
         y = torch.where(self._spread(span.low == span.high), real, y)
-        return self._restored(y, x, known)
+        return self._restored(y, x, options)
 
     def fit(self, x: Tensor, *, mask: Mask | None = None) -> Camera:
         """The parameters that a call on ``x`` uses: those given, and the rest fitted.
@@ -83,20 +88,20 @@ class PoissonGaussian(Wrapper):
         Read noise and offset cannot be told apart from one image. Where the fit would need a
         negative read variance, the offset is raised instead.
         """
-        real, known, _ = self._read(x, mask)
-        return self._camera(real, known)
+        real, options, _ = self._read(x, mask)
+        return self._camera(real, options)
 
-    def _camera(self, x: Tensor, known: Known) -> Camera:
+    def _camera(self, x: Tensor, options: CallOptions) -> Camera:
         if self.gain is not None and self.read_sigma is not None:
             ones = x.new_ones(len(x))
             return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones)
-        camera = self._from_blocks(self._fitted, x, known)
-        known.whole.report("camera", camera)
+        camera = self._from_blocks(self._fitted, x, options)
+        options.stats.report("camera", camera)
         return camera
 
     def _fitted(self, blocks: Tensor, valid: Tensor | None) -> Camera:
-        ones, blocks = blocks.new_ones(len(blocks)), inputs.saturate(blocks, valid) - self.offset
-        scale = inputs.extremes(blocks).peak().clamp_min(1e-30)
+        ones, blocks = blocks.new_ones(len(blocks)), saturate(blocks, valid) - self.offset
+        scale = extremes(blocks).peak().clamp_min(1e-30)
         with inputs.exact(blocks):
             slope = None if self.gain is None else self.gain / scale
             gain, floor = _fit_line(blocks / self._spread(scale), slope)
@@ -109,9 +114,11 @@ class PoissonGaussian(Wrapper):
 @opaque("fit_line", fake=lambda x, _: (x.new_empty(x.shape[0]), x.new_empty(x.shape[0])))
 def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
     """Variance against mean, (B,) slopes and intercepts, over the blocks that hold only noise."""
-    estimator = inputs.noise_estimator(tuple(blocks.shape[2:]))
+    estimator = noise_estimator(tuple(blocks.shape[2:]))
     if not estimator.low:
-        raise ValueError("the image is too small to fit the noise; give gain and read_sigma")
+        raise ValueError(
+            Advice("the image is too small to fit the noise; give {gain} and {read_sigma}")
+        )
     texture, variance, _ = estimator.measure(blocks)
     pixels = blocks.flatten(2)
     mean = pixels.mean(-1)

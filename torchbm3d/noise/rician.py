@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models import Noise, inputs
-from ..models.inputs import Mask, Sigma
-from ..models.known import Known
-from ..stages.precision import Constant, positive, table
+from ..estimation.white import estimate_blocks
+from ..models import Noise
+from ..pipeline.inputs import Mask, Sigma
+from ..pipeline.options import CallOptions
+from ..tensors.precision import Constant, positive, table
 from .wrapper import Wrapper, stabilised
 
 # sqrt(z² - SHIFT), in units of sigma, has a more even variance than z itself.
@@ -60,36 +61,40 @@ class Rician(Wrapper):
         self.excess = Constant(_excess())
 
     def forward(
-        self, x: Tensor, sigma: Sigma | Noise | Known | None = None, *, mask: Mask | None = None
+        self,
+        x: Tensor,
+        sigma: Sigma | Noise | CallOptions | None = None,
+        *,
+        mask: Mask | None = None,
     ) -> Tensor:
         """The estimate of the signal's magnitude, with the shape and dtype of ``x``."""
-        real, known, span = self._read(x, mask, sigma)
-        given = self._given_sigma(known, x, real, span)
+        real, options, span = self._read(x, mask, sigma)
+        given = self._given_sigma(options, x, real, span)
         if given is None:
-            given = self._spread(self._from_blocks(self._estimate, real, known))
-            known.whole.report("sigma", given)
-        noise, peak = known.whole.part(self._level(given)), self._spread(span.peak())
+            given = self._spread(self._from_blocks(self._estimate, real, options))
+            options.stats.report("sigma", given)
+        noise, peak = options.stats.part(self._level(given)), self._spread(span.peak())
         unit = torch.maximum(noise, peak * 1e-9).clamp_min(1e-30)
         stable = ((real / unit).square() - SHIFT).clamp_min(1e-12).sqrt()
-        mean = self._denoise(stable, stabilised(given), known).clamp_min(0)
+        mean = self._denoise(stable, stabilised(given), options).clamp_min(0)
         excess = _look_up(self.excess.like(mean), mean)
         y = (mean.square() - excess).clamp_min(1e-12).sqrt() * unit
-        return self._restored(torch.where(noise == 0, real, y), x, known)
+        return self._restored(torch.where(noise == 0, real, y), x, options)
 
     def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B,) from the parts of ``x`` that hold signal, or else from its background."""
-        real, known, _ = self._read(x, mask)
-        return self._from_blocks(self._estimate, real, known)
+        real, options, _ = self._read(x, mask)
+        return self._from_blocks(self._estimate, real, options)
 
     def _estimate(self, blocks: Tensor, valid: Tensor | None) -> Tensor:
         blocks = blocks if valid is None else blocks * valid
         # What it is if the flattest blocks are background, and more than it is otherwise.
-        sigma = ceiling = inputs.estimate_blocks(blocks) / RAYLEIGH_STD
+        sigma = ceiling = estimate_blocks(blocks) / RAYLEIGH_STD
         mean = blocks.flatten(2).mean(-1)
         # The background's mean is 1.25 sigma. Tissue at 3 is nearly Gaussian, and the best guide.
         bright, lit = mean > 3 * ceiling[:, None], mean > 1.65 * ceiling[:, None]
         chosen = torch.where(bright.sum(1, True) >= 32, bright, lit)
-        measured = inputs.estimate_blocks(blocks * self._spread(chosen))
+        measured = estimate_blocks(blocks * self._spread(chosen))
         for _ in range(3):
             deviation = _look_up(_deviation(mean), mean / positive(sigma)[:, None])
             even = (deviation.square() * chosen).sum(1) / chosen.sum(1).clamp_min(1)

@@ -6,12 +6,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..models import Noise, estimation, inputs
-from ..models.inputs import Extremes, Mask
-from ..models.known import Known
-from ..stages.filling import box_mean
-from ..stages.precision import positive
-from ..stages.tracing import opaque
+from ..estimation.blind import estimate_tiles
+from ..estimation.statistics import from_tiles
+from ..models import Noise
+from ..pipeline import inputs
+from ..pipeline.inputs import Mask
+from ..pipeline.options import CallOptions
+from ..tensors.filling import box_mean
+from ..tensors.precision import positive
+from ..tensors.ranges import Extremes
+from ..tensors.tracing import opaque
 from .wrapper import Wrapper, stabilised
 
 # A pixel counts as at least this share of its surroundings, or a zero's logarithm would swamp them.
@@ -22,8 +26,8 @@ FAINTEST = 0.003
 def _require_intensities(least: Tensor) -> Tensor:
     if least < 0:
         raise ValueError(
-            f"Speckle takes intensities, which are not negative, got {least.item():g}; "
-            "convert decibels with 10 ** (x / 10), and pass mask= for no-data"
+            f"speckle is in intensities, which are not negative, got {least.item():g}; "
+            "convert decibels with 10 ** (x / 10), and leave out no-data pixels"
         )
     return torch.ones_like(least)
 
@@ -53,50 +57,54 @@ class Speckle(Wrapper):
     def extra_repr(self) -> str:
         return f"looks={self.looks}"
 
-    def forward(self, x: Tensor, known: Known | None = None, *, mask: Mask | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, known: CallOptions | None = None, *, mask: Mask | None = None
+    ) -> Tensor:
         """The estimate of the intensity, with the shape and dtype of ``x``."""
-        real, known, span = self._read(x, mask, known)
-        log, dark = self._logarithm(real, known, span)
-        looks, noise = self._looks(log, known)
+        real, options, span = self._read(x, mask, known)
+        log, dark = self._logarithm(real, options, span)
+        looks, noise = self._looks(log, options)
         looks, sigma = self._spread(looks), self._level(noise)
         unit = sigma.clamp_min(1e-4)
-        y = self._denoise(log / unit, stabilised(noise), known) * unit
+        y = self._denoise(log / unit, stabilised(noise), options) * unit
         y = y - (looks.digamma() - looks.log())
         # The cube root of gamma noise has about this mean (Wilson and Hilferty).
         mean = 1 - 1 / (9 * looks.clamp_min(0.25))
         unit = looks.rsqrt() / mean
         again = y + 3 * (((log - y) / 3).exp() / mean - 1)
-        y = self._denoise(again / unit, stabilised(noise), known) * unit
-        y = self._with_mean_of(y.exp() * self._peak(span), real, known)
-        return self._restored(torch.where(dark | (sigma == 0), real, y), x, known)
+        y = self._denoise(again / unit, stabilised(noise), options) * unit
+        y = self._with_mean_of(y.exp() * self._peak(span), real, options)
+        return self._restored(torch.where(dark | (sigma == 0), real, y), x, options)
 
     def estimate_looks(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B, C) the looks that a call on ``x`` uses."""
-        real, known, span = self._read(x, mask)
-        return self._looks(self._logarithm(real, known, span)[0], known)[0]
+        real, options, span = self._read(x, mask)
+        return self._looks(self._logarithm(real, options, span)[0], options)[0]
 
     def _peak(self, span: Extremes) -> Tensor:
         return positive(self._spread(span.peak()))
 
-    def _logarithm(self, real: Tensor, known: Known, span: Extremes) -> tuple[Tensor, Tensor]:
+    def _logarithm(
+        self, real: Tensor, options: CallOptions, span: Extremes
+    ) -> tuple[Tensor, Tensor]:
         """Of the data over its peak; and where there is no signal at all."""
         scaled = real / self._peak(span)
-        if known.check_finite:
+        if options.check_finite:
             scaled = scaled * _require_intensities(span.low.amin())
         around = box_mean(scaled.detach(), self.margin)
         return torch.maximum(scaled, FAINTEST * around).clamp_min(1e-20).log(), around == 0
 
-    def _looks(self, log: Tensor, known: Known) -> tuple[Tensor, Tensor | Noise]:
+    def _looks(self, log: Tensor, options: CallOptions) -> tuple[Tensor, Tensor | Noise]:
         """(B, C) the looks, and the noise that they mean for the logarithm."""
         if self.looks is not None:
             looks = log.new_full(log.shape[:2], self.looks)
             return looks, self._spread(looks[:, 0].polygamma(1).sqrt())
         with inputs.exact(log):
-            noise = estimation.from_facts(
-                lambda facts: estimation.estimate(facts, colour=False, check=known.check_finite),
+            noise = from_tiles(
+                lambda sampled: estimate_tiles(sampled, colour=False, check=options.check_finite),
                 log,
-                known.mask,
-                known.whole,
+                options.mask,
+                options.stats,
             )
         # The logarithm's variance is trigamma(looks). Newton's method inverts its reciprocal.
         variance = noise.sigma.square().clamp_min(1e-6)
@@ -104,5 +112,5 @@ class Speckle(Wrapper):
         for _ in range(4):
             trigamma = looks.polygamma(1)
             looks = looks + trigamma * (1 - trigamma / variance) / looks.polygamma(2)
-        known.whole.report("looks", looks)
+        options.stats.report("looks", looks)
         return looks, noise

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..stages.geometry import per_axis
+from ..tensors.geometry import per_axis
 from .linear import largest_eigenvalue
 from .problem import Problem, Schedule
 

@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..stages.filling import fill_gaps
-from ..stages.geometry import per_axis
-from ..stages.precision import positive
+from ..tensors.filling import fill_gaps
+from ..tensors.geometry import per_axis
+from ..tensors.precision import positive
 from .linear import Map, conjugate_gradients
 
 # For a blur that does not wrap round.

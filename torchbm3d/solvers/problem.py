@@ -6,8 +6,9 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..models import inputs
-from ..stages.geometry import spread
+from ..pipeline import inputs
+from ..tensors.geometry import spread
+from ..tensors.ranges import Extremes
 from . import linear
 from .operators import Blur
 
@@ -80,7 +81,7 @@ class Problem:
         if isinstance(sigma, Tensor) and sigma.numel() not in (1, len(peak)):
             raise ValueError(f"{name} needs one value or {len(peak)}, got {tuple(sigma.shape)}")
         sigma = sigma.flatten() if isinstance(sigma, Tensor) else sigma
-        table, span = inputs.sigma_field(sigma, (len(peak), 1), peak), inputs.Extremes(-peak, peak)
+        table, span = inputs.sigma_field(sigma, (len(peak), 1), peak), Extremes(-peak, peak)
         return inputs.in_data_units(table, "auto", peak.dtype, span, None).view(self.peak.shape)
 
     def for_denoiser(self, sigma: Tensor) -> Tensor:

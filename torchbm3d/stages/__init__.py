@@ -1,10 +1,9 @@
 """The mathematics of the BM3D family, in plain torch. Each stage is a module that works alone."""
 
-from . import legacy  # noqa: F401
 from .aggregation import Aggregator
 from .extraction import PatchExtractor
 from .fusion import LearnedFusion
-from .geometry import Matches
+from .groups import Matches
 from .learned import LearnedShrink
 from .matching import AngularMatcher, FFTMatcher
 from .sharpening import AlphaRooting

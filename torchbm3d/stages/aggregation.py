@@ -10,8 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .geometry import Matches, PerAxis, Shape, per_axis, positions
-from .precision import Constant, Stage
+from ..tensors.geometry import PerAxis, Shape, per_axis, positions
+from ..tensors.precision import Constant
+from .base import Stage
+from .groups import Matches
 
 Taper = Literal["kaiser", "sine", "none"]
 Weighting = Literal["variance", "std", "tv", "none"]

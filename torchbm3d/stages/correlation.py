@@ -6,29 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .bases import basis
-from .geometry import Matches, Shape
-from .precision import Constant, Stage, matmul
-from .private_torch import outside_modes
-from .spectrum import FLOOR
+from ..tensors.bases import basis
+from ..tensors.geometry import Shape
+from ..tensors.precision import Constant, matmul
+from ..tensors.private_torch import outside_modes
+from ..tensors.spectrum import FLOOR, within
+from .base import Stage
+from .groups import Matches
 from .transform import GroupTransform
 
 # With exact variances, how many times over the first step applies the matching penalty.
 DISCOUNT = 3.0
-
-
-def autocovariance(power: np.ndarray) -> np.ndarray:
-    """The autocovariance of unit-variance noise, centred on lag zero, from its power spectrum."""
-    lags = np.fft.ifftn(power).real
-    centred: np.ndarray = np.fft.fftshift(lags / lags.flat[0])
-    return centred[tuple(slice(1 - n % 2, None) for n in lags.shape)]
-
-
-def within(lags: np.ndarray, reach: Shape) -> np.ndarray:
-    """The lags from -reach to reach, zero where they are not known."""
-    padded = np.pad(lags, [(r, r) for r in reach])
-    pairs = zip(lags.shape, reach, strict=True)
-    return padded[tuple(slice(n // 2, n // 2 + 2 * r + 1) for n, r in pairs)]
 
 
 def matching_penalty(near: Tensor, patch_size: Shape) -> Tensor:
@@ -74,13 +62,13 @@ def exact_variance(lags: np.ndarray, transform: GroupTransform, span: Shape) -> 
     patch = transform.patch_size
     # One lag beyond the support, where the table is zero; larger lags are clamped to it.
     reach = (min(s, n // 2 + p) + p for s, n, p in zip(span, lags.shape, patch, strict=True))
-    wide = within(lags, tuple(reach)).astype(np.float64)
-    down, across = (
-        _coefficient_lags(transform.patch_transform, p, n)
-        for p, n in zip(patch, wide.shape, strict=True)
-    )
     with outside_modes():  # NumPy's threads would go on spinning while the kernels run
-        table = torch.einsum("uyi,ij,vxj->yxuv", *map(torch.tensor, (down, wide, across))).numpy()
+        wide = within(torch.tensor(lags).double(), tuple(reach))
+        down, across = (
+            torch.tensor(_coefficient_lags(transform.patch_transform, p, n))
+            for p, n in zip(patch, wide.shape, strict=True)
+        )
+        table = torch.einsum("uyi,ij,vxj->yxuv", down, wide, across).numpy()
     vectors = transform.group_analysis.array[-1]
     return CoefficientVariance(
         table.reshape(*table.shape[:2], -1),

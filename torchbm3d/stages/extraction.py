@@ -4,8 +4,9 @@ import math
 
 from torch import Tensor
 
-from .geometry import Matches, PerAxis, check_layout, per_axis, positions, sliding
-from .precision import Stage
+from ..tensors.geometry import PerAxis, check_layout, per_axis, positions, sliding
+from .base import Stage
+from .groups import Matches
 
 
 class PatchExtractor(Stage):

@@ -1,43 +1,15 @@
-"""What a step is given, and the mirrored frame that lets its reference grid cover every pixel."""
+"""The mirrored frame around an image, in which a step's references cover every pixel."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from .geometry import Grid, Matches, Shape, last_axes
+from ..tensors.geometry import Shape, last_axes
+from .groups import Grid
 from .matching import FFTMatcher
 
 Sums = tuple[Tensor, Tensor]  # of the weighted estimates, and of their weights
-
-
-class StepNoise(NamedTuple):
-    """The noise in (B, C, *spatial), as a step takes it."""
-
-    sigma: Tensor  # (B, C), positive
-    level: Tensor  # (B,) the noise that picks Lebrun's regime
-    lags: Tensor | None = None  # (B, C, *lags): its correlation between pixels, if it is not white
-    local: Tensor | None = None  # (B, C, *spatial): the variance around each pixel, over sigma²
-
-
-class Inputs(NamedTuple):
-    """What matching and filtering work on."""
-
-    noisy: Tensor  # (B, C, *spatial)
-    pilot: Tensor | None  # (B, C, *spatial)
-    guide: Tensor  # (B, matched channels, *spatial)
-    sigma: Tensor  # (B, C)
-    level: Tensor  # (B,)
-    spectrum: Tensor | None = None  # (B, C, K, P): each coefficient's variance, over sigma²
-    local: Tensor | None = None  # (B, C, *spatial)
-    penalty: Tensor | None = None  # (B, *window), for the matcher
-
-    def match(self, matcher: nn.Module, grid: Grid) -> Matches:
-        """The groups that a matcher finds in the guide."""
-        sigma = self.sigma[:, : self.guide.shape[1]].detach()
-        penalty = () if self.penalty is None else (self.penalty,)
-        matches: Matches = matcher(self.guide, sigma, grid, self.level, *penalty)
-        return matches
 
 
 class Frame(NamedTuple):

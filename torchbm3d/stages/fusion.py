@@ -8,11 +8,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .filling import box_mean
-from .geometry import mirror, spread
-from .precision import Stage, convolve, held_tensors, matmul
-from .spectrum import coefficient_variances
-from .tracing import needs_gradient
+from ..tensors.filling import box_mean
+from ..tensors.geometry import mirror, spread
+from ..tensors.precision import convolve, matmul
+from ..tensors.spectrum import coefficient_variances
+from ..tensors.tracing import needs_gradient
+from .base import Stage, held_tensors
 
 # Every filter is used in four quarter turns, so this many filters make four times the channels.
 TURNS, FINE, COARSE = 4, 12, 16

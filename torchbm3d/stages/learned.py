@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .geometry import PerAxis, per_axis
-from .precision import Constant, Stage, matmul
+from ..tensors.geometry import PerAxis, per_axis
+from ..tensors.precision import Constant, matmul
+from .base import Stage
 from .threshold import keep_group_dc
 
 HIDDEN, ATOMS = 48, 32

@@ -8,21 +8,22 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .bases import separable
-from .geometry import (
-    Grid,
-    Matches,
+from ..tensors.bases import separable
+from ..tensors.geometry import (
     PerAxis,
     Shape,
     check_layout,
     last_axes,
     per_axis,
     positions,
+    require_like,
     sliding,
     spread,
 )
-from .precision import Constant, Stage, matmul, table
-from .tracing import can_branch
+from ..tensors.precision import Constant, matmul, table
+from ..tensors.tracing import can_branch
+from .base import Stage
+from .groups import Grid, Matches
 
 # Lebrun's second regime starts above sigma 40; the margin absorbs the rounding of 40 / 255 * 255.
 STRONG_NOISE = 40.001
@@ -220,12 +221,7 @@ class FFTMatcher(Stage):
 
     def total_penalty(self, sigma: Tensor, given: Tensor | None) -> Tensor | None:
         """(B, *window) the matcher's own penalty and that of a call, if there is either."""
-        shape = (len(sigma), *self.window)
-        if given is not None and (given.shape, given.dtype) != (shape, sigma.dtype):
-            raise ValueError(
-                f"expected a penalty of {shape} {sigma.dtype}, "
-                f"got {tuple(given.shape)} {given.dtype}"
-            )
+        require_like(sigma, penalty=(given, (len(sigma), *self.window)))
         if self.penalty is None:
             return given
         own = self.penalty.like(sigma)[None]

@@ -4,15 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..tensors.bases import wavelet_octave
+from ..tensors.geometry import Shape
+from ..tensors.precision import Constant, matmul, table
+from ..tensors.spectrum import FLOOR, along_axes, response
 from .aggregation import Aggregator
-from .bases import wavelet_octave
+from .base import Stage
 from .extraction import PatchExtractor
-from .framing import Inputs, Sums
-from .geometry import Matches, Shape
+from .framing import Sums
+from .groups import Matches
 from .matching import FFTMatcher
-from .precision import Constant, Stage, matmul, table
-from .spectrum import FLOOR, along_axes, response
-from .step import STAGES, Step
+from .step import STAGES, Step, StepInputs
 from .threshold import HardThreshold
 
 # An octave is a banded matrix: HOP outputs come from the same HOP inputs and MARGIN on each side.
@@ -135,7 +137,7 @@ class StackStep(Step):
         ]
         return torch.stack(bands, 2).flatten(3).clamp_min(FLOOR)
 
-    def filter(self, inputs: Inputs, matches: Matches, count: Shape) -> Sums:
+    def filter(self, inputs: StepInputs, matches: Matches, count: Shape) -> Sums:
         """``matches`` has ``context`` more blocks on every side, where the wavelet wraps round."""
         context, axes = self.context, (-3, -2, -1)
         wide = tuple(n + 2 * context for n in count)

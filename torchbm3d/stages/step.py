@@ -2,20 +2,55 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from ..tensors.geometry import Shape, last_axes, mirror, spread
+from ..tensors.spectrum import coefficient_variances, group_variances, two_sided
 from .aggregation import Aggregator
+from .base import Stage
 from .correlation import CoefficientVariance, matching_penalty
 from .extraction import PatchExtractor
-from .framing import Frame, Inputs, StepNoise, Sums, frame_for, quotient
-from .geometry import Matches, Shape, last_axes, mirror, spread
+from .framing import Sums, frame_for, quotient
+from .groups import Grid, Matches
 from .matching import FFTMatcher
-from .precision import Stage
-from .spectrum import coefficient_variances, group_variances, two_sided
 
 STAGES = ("matcher", "extractor", "transform", "shrink", "aggregator")
+
+
+class StepInputs(NamedTuple):
+    """The images that a step works on, and the noise in them."""
+
+    noisy: Tensor  # (B, C, *spatial)
+    sigma: Tensor  # (B, C), positive
+    level: Tensor  # (B,) the noise that picks Lebrun's regime
+    pilot: Tensor | None = None  # an earlier estimate, to match on and to steer the shrinkage
+    lags: Tensor | None = None  # (B, C, *lags): the correlation between pixels, if there is any
+    local: Tensor | None = None  # (B, C, *spatial): the variance around each pixel, over sigma²
+    matched: int | None = None  # patches are compared on the first so many channels, or on all
+    # Step.prepare adds these.
+    guide_mix: float = 0.0
+    spectrum: Tensor | None = None  # (B, C, K, P): each coefficient's variance, over sigma²
+    penalty: Tensor | None = None  # (B, *window), for the matcher
+
+    def tensors(self) -> list[Tensor]:
+        """The fields that are tensors."""
+        return [field for field in self if isinstance(field, Tensor)]
+
+    def guide(self) -> Tensor:
+        """The image on which patches are compared."""
+        guide = (self.noisy if self.pilot is None else self.pilot).detach()[:, : self.matched]
+        if self.pilot is None or not self.guide_mix:
+            return guide
+        return (self.noisy.detach()[:, : self.matched] - guide).mul_(self.guide_mix).add_(guide)
+
+    def match(self, matcher: nn.Module, grid: Grid) -> Matches:
+        """The groups that a matcher finds in the guide."""
+        sigma = self.sigma[:, : self.matched].detach()
+        penalty = () if self.penalty is None else (self.penalty,)
+        matches: Matches = matcher(self.guide(), sigma, grid, self.level, *penalty)
+        return matches
 
 
 class Step(Stage):
@@ -73,23 +108,21 @@ class Step(Stage):
         local: Tensor | None = None,
         matches: Sequence[Matches] | None = None,
     ) -> Tensor:
-        """Denoise (B, C, *spatial). The noise's arguments are those of :class:`StepNoise`.
+        """Denoise (B, C, *spatial). :class:`StepInputs` describes the arguments.
 
-        ``pilot`` is an earlier estimate, to match on and to steer the shrinkage. Patches are
-        compared on the first ``matched_channels``, or on all. ``matches`` has the groups for each
-        shift, if they are known already.
+        ``matches`` has the groups for each shift, if they are known already.
         """
-        noise = StepNoise(sigma, sigma[:, 0].detach() if level is None else level, lags, local)
-        prepared, sums = self.prepare(noisy, noise, pilot, matched_channels), []
+        level = sigma[:, 0].detach() if level is None else level
+        given = StepInputs(noisy, sigma, level, pilot, lags, local, matched_channels)
+        prepared, sums = self.prepare(given), []
         for i, shift in enumerate(self.shifts):
-            frame = frame_for(self.layout, noisy.shape[2:], shift)
-            inputs, grid = self.framed(prepared, frame), frame.grid
+            inputs, grid = self.framed(prepared, shift)
             groups = inputs.match(self.matcher, grid) if matches is None else matches[i]
             groups = groups.around(grid.shape, [range(n) for n in grid.shape], self.context)
             sums.append(self.filter(inputs, groups, grid.shape))
         return quotient(sums, self.shifts, noisy.shape[2:])
 
-    def filter(self, inputs: Inputs, matches: Matches, count: Shape) -> Sums:
+    def filter(self, inputs: StepInputs, matches: Matches, count: Shape) -> Sums:
         """Collaborative filtering of the groups of a grid of ``count`` references."""
         noisy, pilot, sigma = inputs.noisy, inputs.pilot, inputs.sigma
         spectra = self.transform(self.extractor(noisy, matches), matches.size)  # (B, C, N, K, P)
@@ -113,36 +146,30 @@ class Step(Stage):
         sums: Sums = self.aggregator(groups, matches, noisy.shape[2:], kept, sigma)
         return sums
 
-    def prepare(
-        self, noisy: Tensor, noise: StepNoise, pilot: Tensor | None, matched: int | None
-    ) -> Inputs:
-        """The images, the guide to match on, and the noise's tables."""
-        (sigma, level, lags, local), layout, shape = noise, self.layout, noisy.shape[2:]
+    def prepare(self, inputs: StepInputs) -> StepInputs:
+        """With the noise's tables for this step's patches and search window."""
+        sigma, lags, matched, layout = inputs.sigma, inputs.lags, inputs.matched, self.layout
         # Mirroring an axis thinner than a patch repeats its noise, which then adds up coherently.
-        repeats = [p / n for p, n in zip(layout.patch_size, shape, strict=True) if p > n]
+        sides = zip(layout.patch_size, inputs.noisy.shape[2:], strict=True)
+        repeats = [p / n for p, n in sides if p > n]
         sigma = sigma * math.sqrt(math.prod(repeats)) if repeats else sigma
-        guide = (noisy if pilot is None else pilot).detach()[:, :matched]
-        spectrum = penalty = None
-        if lags is not None:
-            spectrum = self.variances(lags)
+        spectrum = None if lags is None else self.variances(lags)
+        penalty = None
         if lags is not None and type(self.matcher) is FFTMatcher:
             power = spread(sigma[:, :matched].detach().square(), lags)
             near = (two_sided(lags[:, :matched], layout.search_radius) * power).sum(1)
             near = near[last_axes([slice(n) for n in layout.window])]
             penalty = matching_penalty(near, layout.patch_size)
-        return Inputs(noisy, pilot, guide, sigma, level, spectrum, local, penalty)
+        mix = self.guide_mix
+        return inputs._replace(sigma=sigma, guide_mix=mix, spectrum=spectrum, penalty=penalty)
 
-    def framed(self, inputs: Inputs, frame: Frame) -> Inputs:
-        """With the images mirrored, and the noise mixed into the guide."""
-        box, matched = ((frame.shift,) * len(frame.size), frame.size), inputs.guide.shape[1]
-        noisy = mirror(inputs.noisy, *box)
-        pilot, local = (
-            None if x is None else mirror(x, *box) for x in (inputs.pilot, inputs.local)
-        )
-        guide = (noisy if pilot is None else pilot).detach()[:, :matched]
-        if pilot is not None and self.guide_mix:
-            guide = (noisy.detach()[:, :matched] - guide).mul_(self.guide_mix).add_(guide)
-        return inputs._replace(noisy=noisy, pilot=pilot, guide=guide, local=local)
+    def framed(self, inputs: StepInputs, shift: int) -> tuple[StepInputs, Grid]:
+        """The inputs with their images mirrored into a frame, and the references in that."""
+        _, size, grid = frame_for(self.layout, inputs.noisy.shape[2:], shift)
+        noisy, pilot, local = inputs.noisy, inputs.pilot, inputs.local
+        box = (shift,) * len(size), size
+        pilot, local = (None if x is None else mirror(x, *box) for x in (pilot, local))
+        return inputs._replace(noisy=mirror(noisy, *box), pilot=pilot, local=local), grid
 
     def variances(self, lags: Tensor) -> Tensor:
         """(B, C, K, P) the noise in each coefficient of a group, over sigma²."""
@@ -150,7 +177,7 @@ class Step(Stage):
         patch = coefficient_variances(lags, transform, layout.patch_size)
         return group_variances(patch, layout.group_size)
 
-    def deviation(self, inputs: Inputs) -> Tensor:
+    def deviation(self, inputs: StepInputs) -> Tensor:
         """The noise in each coefficient, to broadcast as :meth:`variances` does."""
         sigma = inputs.sigma[..., None, None]
         return sigma if inputs.spectrum is None else sigma * inputs.spectrum.sqrt()

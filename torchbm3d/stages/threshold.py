@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .geometry import PerAxis, per_axis
-from .precision import Constant, Stage
+from ..tensors.geometry import PerAxis, per_axis
+from ..tensors.precision import Constant
+from .base import Stage
 
 Shrinkage = Literal["hard", "soft", "garrote"]
 

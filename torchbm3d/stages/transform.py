@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from .bases import padded, separable
-from .geometry import PerAxis, per_axis
-from .precision import Constant, Stage, matmul
+from ..tensors.bases import padded, separable
+from ..tensors.geometry import PerAxis, per_axis
+from ..tensors.precision import Constant, matmul
+from .base import Stage
 
 
 class GroupTransform(Stage):

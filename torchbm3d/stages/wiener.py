@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .precision import Stage
+from .base import Stage
 from .threshold import check_number, keep_group_dc, set_number
 
 # Added to the pilot's energy, so that the gain is 1 where both it and the noise are zero.

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ...stages.framing import Frame, Sums
-from ...stages.geometry import Grid, Matches
+from ...stages.groups import Grid, Matches
 from .. import tiling
-from ..interface import Call
+from ..interface import BackendOptions
 from ..specs import Filtering, Guide, Operands, Search
 from . import rounds
 from .conversion import convert
@@ -45,17 +45,21 @@ def filter_obstacle(spec: Filtering) -> str | None:
 
 
 def accumulate(
-    spec: Filtering, operands: Operands, matches: Matches, grid: Grid, call: Call
+    spec: Filtering, operands: Operands, matches: Matches, grid: Grid, options: BackendOptions
 ) -> Sums:
     if spec.rule != "stack":
-        return rounds.accumulate(spec, operands, matches, grid, call)
+        return rounds.accumulate(spec, operands, matches, grid, options)
     given, filter = tiling.Given(matches, grid.shape, spec.context), StackFilter(spec, operands)
-    return tiling.accumulate(given, filter, spec.search, operands.noisy, grid, call)
+    return tiling.accumulate(given, filter, spec.search, operands.noisy, grid, options)
 
 
 def estimate(
-    spec: Filtering, guide: Guide | Matches, operands: Operands, frame: Frame, call: Call
+    spec: Filtering,
+    guide: Guide | Matches,
+    operands: Operands,
+    frame: Frame,
+    options: BackendOptions,
 ) -> Tensor | None:
     if spec.rule == "stack" or (isinstance(guide, Guide) and is_prefiltered(guide)):
         return None
-    return rounds.estimate(spec, guide, operands, frame, call)
+    return rounds.estimate(spec, guide, operands, frame, options)

@@ -1,11 +1,11 @@
-""":func:`~torchbm3d.stages.components.convert` in one pass over up to three channels."""
+""":func:`~torchbm3d.tensors.components.convert` in one pass over up to three channels."""
 
 import functools
 
 import numpy as np
 from torch import Tensor
 
-from ...stages.components import Conversion
+from ...tensors.components import Conversion
 from .compiler import Constants, Kernel, Pointer
 from .threads import share, take
 

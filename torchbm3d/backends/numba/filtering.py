@@ -1,4 +1,4 @@
-"""What the kernel of ``groups.py`` is compiled for and given: constants, tables and memory."""
+"""The constants, tables and memory of the filtering kernel in ``groups.py``."""
 
 import functools
 import math
@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...stages.geometry import Shape
 from ...stages.wiener import TINY
+from ...tensors.geometry import Shape
 from .. import matrices
 from ..specs import Filtering, Operands, Search
 from . import learned
@@ -16,7 +16,7 @@ from .compiler import Kernel
 from .groups import Images, Scratch, Tables, filter_tiles
 from .simd import VECTOR_BYTES, Form, host
 from .spectra import way
-from .tiles import Groups, Parts, Plan, three
+from .tiles import Groups, Parts, Schedule, three
 from .workspace import INDEX, SLACK, Wanted, workspace
 
 
@@ -37,7 +37,11 @@ class TileFilter:
 
     @np.errstate(all="ignore")  # as torch is quiet about a sigma that is not finite
     def __init__(
-        self, spec: Filtering, operands: Operands, plan: Plan, gradients: tuple[Tensor, ...] = ()
+        self,
+        spec: Filtering,
+        operands: Operands,
+        schedule: Schedule,
+        gradients: tuple[Tensor, ...] = (),
     ) -> None:
         given = operands.noisy, operands.pilot, *gradients, operands.local
         each = [x.contiguous().numpy() for x in given if x is not None]
@@ -47,8 +51,10 @@ class TileFilter:
         widths = operands.widths if gradients else None
         self.kernel, tapers, layout = _kernel(spec, bool(gradients), widths is not None, dtype)
         c, extra, reach = self.kernel.constants, tapers, (0, 0)
-        self.tiles, self.layout, self.planes = plan.tiles, layout, c["output"]["images"] + 1
-        self.lead, self.plane, self.ring, self.scratch = _memory(self.kernel, plan, search, dtype)
+        self.tiles, self.layout, self.planes = schedule.tiles, layout, c["output"]["images"] + 1
+        self.lead, self.plane, self.ring, self.scratch = _memory(
+            self.kernel, schedule, search, dtype
+        )
 
         limits = plain = layout.spread(operands.limits)
         if spec.rule == "hard":
@@ -65,7 +71,7 @@ class TileFilter:
             lines = covariance[..., layout.entry.reshape(-1, c["members"], c["line"])[:, 0]]
             extra = np.concatenate([vectors, lines.ravel()], dtype=dtype)
             reach = covariance.shape[0] // 2, covariance.shape[1] // 2
-        shape = batch, plan.tiles.number * bool(gradients), channels, 2, c["coefficients"]
+        shape = batch, schedule.tiles.number * bool(gradients), channels, 2, c["coefficients"]
         power = float(operands.tables.get("power", 0))
         self.tables = Tables(limits, np.zeros(shape, dtype), tapers, extra, reach, power)
 
@@ -87,18 +93,18 @@ class TileFilter:
 
 @functools.lru_cache(64)
 def _memory(
-    kernel: Kernel, plan: Plan, search: Search, dtype: np.dtype
+    kernel: Kernel, schedule: Schedule, search: Search, dtype: np.dtype
 ) -> tuple[int, int, Shape, Wanted]:
     """Where a plane's pixels start, its size, and the scratch's numbers and buffers."""
-    c, pitch = kernel.constants, plan.extent[1] * plan.extent[2]
+    c, pitch = kernel.constants, schedule.extent[1] * schedule.extent[2]
     lead = -(-c["patch_a"] * pitch // 16) * 16  # zeros, which the smearing reads
-    plane = lead + math.prod(plan.extent) // 16 * 16 + SLACK
+    plane = lead + math.prod(schedule.extent) // 16 * 16 + SLACK
     # A multiple of 16 rows is whole vectors too, and two vectors more allow for their rounding.
-    live = max(2 * search.search_radius[0] + 1, search.step[0]) + math.ceil(32 / plan.narrowest)
+    live = max(2 * search.search_radius[0] + 1, search.step[0]) + math.ceil(32 / schedule.narrowest)
     rows = -(-live // 16) * 16
     # A quarter of a page between the tables keeps their loads and stores from aliasing.
     part = -(-rows * pitch * c["line"] // 1024) * 1024 + 256
-    listed = (plan.across + 1) * c["members"]
+    listed = (schedule.across + 1) * c["members"]
     scratch = (
         ("pixels", dtype, 5 * plane),
         ("lines", dtype, 5 * c["parts"] * part),

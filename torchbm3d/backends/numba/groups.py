@@ -9,7 +9,7 @@ came.
 import math
 from typing import NamedTuple
 
-from ...stages.geometry import Shape
+from ...tensors.geometry import Shape
 from .compiler import Constants, Pointer, inline
 from .learned import shrink_learned
 from .shrinking import GRADIENT, PILOT, exact_variances, pull_back, sharpen, shrink

@@ -1,4 +1,4 @@
-"""What the kernel of ``search.py`` is compiled for and given: constants, tables and memory."""
+"""The constants, tables and memory of the matching kernel in ``search.py``."""
 
 import functools
 import math
@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...stages.geometry import Grid, Matches, Shape, last_axes
+from ...stages.groups import Grid, Matches
 from ...stages.matching import prefiltered, window_offsets
+from ...tensors.geometry import Shape, last_axes
 from .. import tiling
 from ..interface import Division, Tile
 from ..specs import Guide, Search
@@ -23,7 +24,7 @@ from .simd import (
     host,
 )
 from .threads import share
-from .tiles import Groups, Tiles, division, plan_for, three
+from .tiles import Groups, Tiles, division, schedule_for, three
 from .workspace import INDEX, Wanted, workspace
 
 
@@ -31,11 +32,14 @@ def match(spec: Search, guide: Guide, grid: Grid) -> Matches:
     """The groups of all references."""
     if is_prefiltered(guide):
         return tiling.match(_Prefiltered(spec, guide), spec, tiling.whole(guide.image, grid))
-    batch, tiles = len(guide.image), (plan := plan_for(spec, guide.image.shape[2:], grid)).tiles
+    batch, tiles = (
+        len(guide.image),
+        (schedule := schedule_for(spec, guide.image.shape[2:], grid)).tiles,
+    )
     size = np.empty((batch, math.prod(grid.shape)), INDEX)
     position = np.empty((*size.shape, spec.group_size, len(grid.shape)), INDEX)
     matcher = TileMatcher(spec, guide, tiles, Groups(position, size, batch * grid.shape[0]))
-    for jobs in plan.rounds(batch, 32 * torch.get_num_threads()):
+    for jobs in schedule.rounds(batch, 32 * torch.get_num_threads()):
         share([(matcher, jobs.first, jobs.end)], jobs.end - jobs.first)
     return Matches(torch.from_numpy(position), torch.from_numpy(size))
 

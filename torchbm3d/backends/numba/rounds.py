@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from ...stages.framing import Frame, Sums
-from ...stages.geometry import Grid, Matches, Shape
-from ..interface import Call, Gradients
+from ...stages.groups import Grid, Matches
+from ...tensors.geometry import Shape
+from ..interface import BackendOptions, Gradients
 from ..specs import Filtering, Guide, Operands
 from .compiler import Constants, Kernel, Pointer, inline
 from .filtering import TileFilter
 from .matching import TileMatcher
 from .threads import share, take, wait
-from .tiles import Groups, Parts, Plan, Round, Tiles, locate, plan_for
+from .tiles import Groups, Parts, Round, Schedule, Tiles, locate, schedule_for
 from .workspace import INDEX, workspace
 
 # Bytes of tiles' sums in a round, for each thread.
@@ -37,15 +38,22 @@ class Totals(NamedTuple):
 
 
 def estimate(
-    spec: Filtering, guide: Guide | Matches, operands: Operands, frame: Frame, call: Call
+    spec: Filtering,
+    guide: Guide | Matches,
+    operands: Operands,
+    frame: Frame,
+    options: BackendOptions,
 ) -> Tensor:
     """The whole step, from images that are not yet in their frame, and a guide or its groups."""
     search, noisy, (batch, channels, *shape) = spec.search, operands.noisy, operands.noisy.shape
-    plan, y = plan_for(search, tuple(shape), frame, call.origin), noisy.new_empty(noisy.shape)
-    filter = TileFilter(spec, operands, plan)
-    rounds, dtype = _rounds(plan, filter, batch), filter.tables.limits.dtype
+    schedule, y = (
+        schedule_for(search, tuple(shape), frame, options.origin),
+        noisy.new_empty(noisy.shape),
+    )
+    filter = TileFilter(spec, operands, schedule)
+    rounds, dtype = _rounds(schedule, filter, batch), filter.tables.limits.dtype
     rows, references = max(r.high - r.low for r in rounds), max(r.references for r in rounds)
-    count = references * math.prod(plan.tiles.grid[1:])
+    count = references * math.prod(schedule.tiles.grid[1:])
     wanted = (
         ("position", INDEX, count * search.group_size * len(shape)),
         ("size", INDEX, count),
@@ -55,20 +63,22 @@ def estimate(
         position, size, weights = space.take(wanted)
         groups, matcher = Groups(position, size, references), None
         if isinstance(guide, Matches):
-            groups = _groups(guide, plan)
+            groups = _groups(guide, schedule)
         else:
-            matcher = TileMatcher(search, guide, plan.tiles, groups)
+            matcher = TileMatcher(search, guide, schedule.tiles, groups)
         totals = Totals(y.numpy(), weights, rows, channels, 2, 1)
-        _run(rounds, matcher, filter, groups, totals, call)
+        _run(rounds, matcher, filter, groups, totals, options)
     return y
 
 
 def accumulate(
-    spec: Filtering, operands: Operands, matches: Matches, grid: Grid, call: Call
+    spec: Filtering, operands: Operands, matches: Matches, grid: Grid, options: BackendOptions
 ) -> Sums:
     """The numerator and the denominator."""
-    plan = plan_for(spec.search, operands.noisy.shape[2:], grid, call.origin)
-    top, bottom = _sums(plan, TileFilter(spec, operands, plan), operands.noisy, matches, call)
+    schedule = schedule_for(spec.search, operands.noisy.shape[2:], grid, options.origin)
+    top, bottom = _sums(
+        schedule, TileFilter(spec, operands, schedule), operands.noisy, matches, options
+    )
     return top, bottom
 
 
@@ -76,33 +86,35 @@ def adjoint(
     spec: Filtering, operands: Operands, matches: Matches, grid: Grid, gradients: Sums
 ) -> Gradients:
     """From the gradients of the numerator and of the weights at the members' first pixels."""
-    plan = plan_for(spec.search, operands.noisy.shape[2:], grid)
-    filter = TileFilter(spec, operands, plan, gradients)
-    noisy, *others = _sums(plan, filter, operands.noisy, matches, Call())
+    schedule = schedule_for(spec.search, operands.noisy.shape[2:], grid)
+    filter = TileFilter(spec, operands, schedule, gradients)
+    noisy, *others = _sums(schedule, filter, operands.noisy, matches, BackendOptions())
     tables = torch.from_numpy(filter.table_gradients()).view(2, *operands.limits.shape)
     return Gradients(noisy, others[0], others[-1], *tables)
 
 
 def _sums(
-    plan: Plan, filter: TileFilter, like: Tensor, matches: Matches, call: Call
+    schedule: Schedule, filter: TileFilter, like: Tensor, matches: Matches, options: BackendOptions
 ) -> list[Tensor]:
     (batch, channels, rows, *plane), planes = like.shape, filter.planes
     first = like.new_empty(like.shape)
     rest = like.new_empty(batch, rows, channels, planes - 1, *plane)
     totals = Totals(first.numpy(), rest.numpy(), batch * rows, channels, planes, 0)
-    _run(_rounds(plan, filter, batch), None, filter, _groups(matches, plan), totals, call)
+    _run(
+        _rounds(schedule, filter, batch), None, filter, _groups(matches, schedule), totals, options
+    )
     return [first, *rest.transpose(1, 2).unbind(3)]
 
 
-def _groups(matches: Matches, plan: Plan) -> Groups:
+def _groups(matches: Matches, schedule: Schedule) -> Groups:
     position, size = matches
     assert size is not None
-    return Groups(position.numpy(), size.numpy(), len(size) * plan.tiles.grid[0])
+    return Groups(position.numpy(), size.numpy(), len(size) * schedule.tiles.grid[0])
 
 
-def _rounds(plan: Plan, filter: TileFilter, batch: int) -> list[Round]:
+def _rounds(schedule: Schedule, filter: TileFilter, batch: int) -> list[Round]:
     size = filter.images.channels * filter.planes * filter.plane * filter.tables.limits.itemsize
-    return plan.rounds(batch, max(SHARE // size, 1) * max(torch.get_num_threads(), 2))
+    return schedule.rounds(batch, max(SHARE // size, 1) * max(torch.get_num_threads(), 2))
 
 
 def _run(
@@ -111,7 +123,7 @@ def _run(
     filter: TileFilter,
     groups: Groups,
     totals: Totals,
-    call: Call,
+    options: BackendOptions,
 ) -> None:
     channels, most = totals.channels, max(jobs.end - jobs.first for jobs in rounds)
     count = most * channels * totals.planes * filter.plane
@@ -127,8 +139,8 @@ def _run(
                 (functools.partial(merge, filter.tiles, jobs, parts, totals), jobs.low, jobs.high),
             ]
             share(phases, end - first)
-            if call.advance is not None:
-                call.advance((jobs.end - jobs.first) / rounds[-1].end)
+            if options.advance is not None:
+                options.advance((jobs.end - jobs.first) / rounds[-1].end)
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...stages.geometry import Shape
+from ...tensors.geometry import Shape
 from .compiler import Constants, Pointer, inline
 from .selection import select
 from .simd import (

@@ -7,7 +7,7 @@ which is transformed across the patch, shrunk and inverted without leaving the r
 from typing import Any
 
 from ...stages.sharpening import WIDEST
-from ...stages.spectrum import FLOOR
+from ...tensors.spectrum import FLOOR
 from .compiler import Constants, Pointer, inline
 from .simd import (
     Block,

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...stages.bases import wavelet_octave
-from ...stages.geometry import Matches, Shape
+from ...stages.groups import Matches
+from ...tensors.bases import wavelet_octave
+from ...tensors.geometry import Shape
 from ..interface import Division, Pair, Tile
 from ..matrices import tapers
 from ..specs import Filtering, Operands

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 
 from ...stages.framing import Frame
-from ...stages.geometry import Grid, Shape, mirror
-from ...stages.private_torch import outside_modes
+from ...stages.groups import Grid
+from ...tensors.geometry import Shape, mirror
+from ...tensors.private_torch import outside_modes
 from .. import tiling
 from ..interface import Division, Tile
 from ..specs import Search
@@ -73,8 +74,8 @@ class Round(NamedTuple):
     references: int  # how many rows of references it spans
 
 
-class Plan:
-    """The tiles for one shape. Plans are kept between calls."""
+class Schedule:
+    """The tiles for one shape, and the rounds in which they run. It is kept between calls."""
 
     def __init__(self, spec: Search, shape: Shape, frame: Frame, origin: Shape) -> None:
         whole = Tile(slice(0, 1), tuple(slice(0, n) for n in frame.size), frame.grid)
@@ -116,13 +117,13 @@ class Plan:
         return rounds
 
 
-_plans = functools.lru_cache(64)(Plan)
+_schedules = functools.lru_cache(64)(Schedule)
 
 
-def plan_for(spec: Search, shape: Shape, frame: Frame | Grid, origin: Shape = ()) -> Plan:
+def schedule_for(spec: Search, shape: Shape, frame: Frame | Grid, origin: Shape = ()) -> Schedule:
     """For an image in a frame; or, given only its references, for one that needs no frame."""
     frame = Frame(0, shape, frame) if isinstance(frame, Grid) else frame
-    return _plans(spec, shape, frame, origin)
+    return _schedules(spec, shape, frame, origin)
 
 
 @inline

@@ -13,12 +13,13 @@ from torch import Tensor
 from triton import next_power_of_2
 
 from ...stages.framing import Sums
-from ...stages.geometry import Grid, Matches, Shape, spread
+from ...stages.groups import Grid, Matches
 from ...stages.matching import moments
-from ...stages.precision import Constant
+from ...tensors.geometry import Shape, spread
+from ...tensors.precision import Constant
 from .. import matrices
 from ..butterflies import Program, factorise
-from ..interface import Call, Gradients, as_kernel_error
+from ..interface import BackendOptions, Gradients, as_kernel_error
 from ..specs import Filtering, Guide, Operands, Search
 from .filtering import COPIES, adjoint_kernel, filter_kernel, smear_kernel
 from .matching import match_kernel
@@ -66,7 +67,7 @@ def match(spec: Search, guide: Guide, grid: Grid) -> Matches:
 
 
 def accumulate(
-    spec: Filtering, operands: Operands, matches: Matches, grid: Grid, call: Call
+    spec: Filtering, operands: Operands, matches: Matches, grid: Grid, options: BackendOptions
 ) -> Sums:
     noisy = operands.noisy
     top, weights = noisy.new_zeros(noisy.shape), noisy.new_zeros(noisy.shape)
@@ -76,8 +77,8 @@ def accumulate(
             source, weights = weights, torch.empty_like(weights)
             arguments = source, weights, taper.like(noisy), top.numel(), top.stride(axis)
             smear_kernel[(-(-top.numel() // 512),)](*arguments, SIZE=taper.shape[0], BLOCK=512)
-    if call.advance is not None:
-        call.advance(1)
+    if options.advance is not None:
+        options.advance(1)
     return top, weights
 
 

@@ -1,14 +1,12 @@
-"""A ``state_dict`` of "best" decides whether the model has a fusion.
+"""Loading a ``state_dict`` of "best" that was stored without a fusion, or with one.
 
-Weights that were stored without one were trained without one, and for other searches. They give
-the result that they gave then.
+Weights without a fusion were trained without one, and for other searches. They give the result
+that they gave then.
 """
 
 import dataclasses
 from collections.abc import Collection
 from typing import Any
-
-from .profiles import LearnedStep, Profile
 
 # The fields in which the steps of "best" differ, without a fusion and with one.
 _FIELDS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -22,7 +20,7 @@ _FIELDS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 _SEARCH = ("step", "search_radius", "even_window", "window", "offsets")
 
 
-def with_fusion(profile: Profile, fused: bool) -> Profile:
+def with_fusion(profile: Any, fused: bool) -> Any:
     """The profile with a fusion or without. A step whose search was customised keeps it."""
     for name, fields in _FIELDS.items():
         if fields[not fused].items() <= vars(getattr(profile, name)).items():
@@ -34,7 +32,7 @@ def follow(model: Any, keys: Collection[str]) -> None:
     """Change the model to the kind that these keys are from. Its stages and their hooks stay."""
     before, fused = model.profile, any(key.startswith("fusion.") for key in keys)
     for index, learned in enumerate((before.second, before.third), 1):
-        if not isinstance(learned, LearnedStep) or f"steps.{index}.shrink.base" not in keys:
+        if not hasattr(learned, "weights") or f"steps.{index}.shrink.base" not in keys:
             return
     if fused in (before.fusion, model.fusion is not None):
         return

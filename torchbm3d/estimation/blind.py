@@ -1,29 +1,28 @@
-"""From the sampled tiles of a batch to the description of its noise."""
+"""The blind estimate: from the sampled tiles of a batch to its :class:`Noise`."""
 
 import functools
 import math
 import warnings
-from collections.abc import Callable
 from importlib import resources
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..stages import noise_network
-from ..stages.components import varying
-from ..stages.estimation import sample_blocks
-from ..stages.geometry import Shape, spread
-from ..stages.noise_network import FREQUENCIES, KNOTS, Guess, NoiseNetwork
-from ..stages.precision import positive, table
-from ..stages.private_torch import outside_modes
-from ..stages.spectrum import MOST_LAGS, blotchiness
-from ..stages.survey import BLOCK, Blocks, sample_tiles, survey, without_spikes
-from ..stages.tracing import is_traced, opaque
-from . import inputs
+from ..advice import Advice
+from ..tensors.components import varying
+from ..tensors.geometry import spread
+from ..tensors.precision import positive, table
+from ..tensors.private_torch import outside_modes
+from ..tensors.ranges import extremes
+from ..tensors.spectrum import MOST_LAGS, blotchiness
+from ..tensors.tracing import is_traced, opaque
 from .description import Noise
-from .whole import T, Whole
+from .network import FREQUENCIES, KNOTS, Guess, NoiseNetwork, covariances, volume_covariances
+from .sampling import BLOCK, sample_blocks
+from .statistics import SampledTiles
+from .survey import Blocks, survey, without_spikes
+from .white import estimate_blocks, saturate
 
 # With fewer blocks than this a spectrum cannot be told, and the noise is taken as white.
 FEWEST_BLOCKS = 48
@@ -33,52 +32,24 @@ MOST_VALUES = 1 << 22
 CAMERA = 1.6
 
 
-class Facts(NamedTuple):
-    """What a first pass finds in real (B, C, *spatial), be it in memory or in blocks."""
-
-    shape: Shape
-    span: inputs.Extremes
-    grey: Tensor | None  # (B,) whether three channels are copies of one
-    tiles: Tensor | None  # (B, C, N, *tile), sampled if they are needed
-    valid: Tensor | None = None  # the same of the mask
-
-
-def from_facts(
-    decision: Callable[[Facts], T], x: Tensor, mask: Tensor | None, whole: Whole, tiles: bool = True
-) -> T:
-    """``decision`` of the facts of real (B, C, *spatial)."""
-    shape = whole.shape(tuple(x.shape))
-    same = (x[:, 1:] == x[:, :1]).byte() if x.shape[1] == 3 else None
-
-    # torch.compile in 2.9 cannot evaluate a union, so a nested function quotes it.
-    def decide(span: inputs.Extremes, same: "inputs.Extremes | None", *sampled: Any) -> T:
-        return decision(Facts(shape, span, None if same is None else same.low > 0, *sampled))
-
-    sampled = [(sample_tiles, v if tiles else None) for v in (x.detach(), mask)]
-    return whole.decide(decide, (inputs.extremes, x), (inputs.extremes, same), *sampled)
-
-
-def gather(x: Tensor, mask: Tensor | None, whole: Whole, tiles: bool = True) -> Facts:
-    """The facts themselves."""
-    return from_facts(lambda facts: facts, x, mask, whole, tiles)
-
-
-def estimate(facts: Facts, colour: bool, check: bool) -> Noise:
+def estimate_tiles(sampled: SampledTiles, colour: bool, check: bool) -> Noise:
     """Without ``colour``, each channel is taken alone. ``check`` warns if the tiles miss."""
-    _, span, _, tiles, valid = facts
+    _, span, _, tiles, valid = sampled
     assert tiles is not None
-    partial = check and not is_traced(tiles) and tiles.numel() < math.prod(facts.shape)
+    partial = check and not is_traced(tiles) and tiles.numel() < math.prod(sampled.shape)
     if partial and (~varying(tiles, valid).flatten(1).any(1) & (span.low < span.high)).any():
         warnings.warn(
-            "the pixels that were sampled to estimate the noise are all masked or constant, so "
-            "none was found; crop to the data, or give a sigma",
+            Advice(
+                "the pixels that were sampled to estimate the noise are all masked or constant, "
+                "so none was found; crop to the data, or give {sigma}"
+            ),
             stacklevel=2,
         )
     batch, channels, count = tiles.shape[:3]
     shape = (batch, channels) if colour else (batch * channels, 1)
     if count * (tiles.shape[-2] // BLOCK) * (tiles.shape[-1] // BLOCK) < FEWEST_BLOCKS:
         images, valid = tiles.flatten(0, 1), None if valid is None else valid.flatten(0, 1)
-        sigma = inputs.estimate_blocks(sample_blocks(inputs.saturate(images, valid)))
+        sigma = estimate_blocks(sample_blocks(saturate(images, valid)))
         return Noise((sigma * _has_lone_pixels(images)).view(batch, channels))
     size = max(MOST_VALUES // (shape[1] * tiles.shape[2:].numel()), 1)
     images = tiles.reshape(*shape, *tiles.shape[2:])
@@ -106,7 +77,7 @@ def _precision(device: torch.device) -> torch.dtype:
 
 
 @functools.cache
-def network(device: torch.device) -> NoiseNetwork:
+def shipped_network(device: torch.device) -> NoiseNetwork:
     """With the shipped weights, once for each device."""
     with outside_modes(), torch.random.fork_rng([]):
         model = NoiseNetwork().requires_grad_(False)
@@ -124,7 +95,7 @@ def _shapes(tiles: Tensor, valid: Tensor | None) -> list[Tensor]:
 @opaque("estimate_noise", fake=_shapes)
 def _estimate(tiles: Tensor, valid: Tensor | None) -> list[Tensor]:
     with torch.inference_mode():  # the many small operations are quicker without bookkeeping
-        fields = measure(tiles, valid, network(tiles.device))
+        fields = measure(tiles, valid, shipped_network(tiles.device))
     return [f.to(tiles.dtype, copy=True, memory_format=torch.contiguous_format) for f in fields]
 
 
@@ -146,7 +117,7 @@ def _decided(guess: Guess, depth: int, channels: int) -> tuple[Tensor, Tensor]:
     power = torch.lerp(power, variance[..., None, None], white[..., None]) * (1 - absent[..., None])
     if depth > 1:
         # Noise rises no faster towards the lowest frequency in depth than it did before it.
-        level = positive(noise_network.covariances(power)[..., :1, :1])
+        level = positive(covariances(power)[..., :1, :1])
         rise = (level[:, :, 1] / level[:, :, min(depth - 1, 2)]).clamp_min(1) ** 1.25
         lowest = torch.minimum(power[:, :, 0], power[:, :, 1] * rise)
         power = torch.cat([lowest[:, :, None], power[:, :, 1:]], 2)
@@ -164,7 +135,7 @@ def _hidden_by_camera(power: Tensor) -> Tensor:
     A camera's own denoiser and JPEG leave less grain in flat areas, where it is measured, than in
     the rest. Their mark is coarse noise in brightness, and coarser noise in colour.
     """
-    lags = noise_network.covariances(power[:, :, 0])
+    lags = covariances(power[:, :, 0])
     coarse = blotchiness(lags) / positive(lags[..., 0, 0])
     mark = coarse[:, 1:].amin(1) / coarse[:, 0].clamp_min(1)
     share = ((mark - 1.1) / 0.4).clamp(0, 1) * (coarse[:, 0] / 2 - 0.75).clamp(0, 1)
@@ -174,7 +145,7 @@ def _hidden_by_camera(power: Tensor) -> Tensor:
 def measure(tiles: Tensor, valid: Tensor | None, model: NoiseNetwork) -> list[Tensor]:
     """The fields of a :class:`Noise`, for tiles of one channel or of three colours."""
     tiles, channels = without_spikes(tiles), tiles.shape[1]
-    low, high = (spread(end, tiles) for end in inputs.extremes(tiles))
+    low, high = (spread(end, tiles) for end in extremes(tiles))
     offset = torch.zeros_like(low).clamp(low, high)
     size = positive(torch.maximum(high - offset, offset - low))
     found = survey(((tiles - offset) / size).float(), valid, channels == 3)
@@ -183,10 +154,10 @@ def measure(tiles: Tensor, valid: Tensor | None, model: NoiseNetwork) -> list[Te
     guess = Guess(*(field.float() for field in model(blocks, found.linked)[-1]))
     power, curve = _decided(guess, tiles.shape[3] if tiles.ndim == 6 else 1, channels)
     if tiles.ndim == 6:
-        lags = noise_network.volume_covariances(power)
+        lags = volume_covariances(power)
     else:
         power = power * _hidden_by_camera(power) if channels == 3 else power
-        lags = noise_network.covariances(power[:, :, 0])
+        lags = covariances(power[:, :, 0])
     variance = lags.flatten(2)[..., 0]
     lags = lags / spread(positive(variance), lags)
     lags.flatten(2)[..., 0] = 1

@@ -1,6 +1,6 @@
-"""One description of noise, for all that a user can give and all that can be estimated.
+""":class:`Noise`, the description of noise that a user gives or that is estimated.
 
-Users pickle :class:`Noise`. Keep its name and this module's, and give a new field a default.
+Users pickle :class:`Noise`. Give a new field a default.
 """
 
 import dataclasses
@@ -9,20 +9,22 @@ import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..stages.components import mix
-from ..stages.filling import box_mean, image_mean
-from ..stages.geometry import spread
-from ..stages.noise_network import knot_shares
-from ..stages.precision import positive
-from ..stages.spectrum import blotchiness
-from ..stages.survey import brightness_weights
+from ..tensors.components import mix
+from ..tensors.filling import box_mean, image_mean
+from ..tensors.geometry import spread
+from ..tensors.precision import positive
+from ..tensors.spectrum import autocovariance, blotchiness, one_sided
+from .network import knot_shares
+from .survey import brightness_weights
 
 # The variance is averaged this far around each pixel: over about a patch.
 RADIUS = 3
 STEPS = 2048
+Array = Tensor | np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,7 +112,7 @@ def copied(noise: Noise, samples: Tensor) -> Noise:
     return dataclasses.replace(noise, to_channels=torch.where(samples[:, None, None], shared, own))
 
 
-def fitted(noise: Noise, shape: tuple[int, ...], like: Tensor) -> Noise:
+def fitted_noise(noise: Noise, shape: tuple[int, ...], like: Tensor) -> Noise:
     """``noise`` for real data of this (B, C, *spatial), typed and placed as ``like`` is."""
     batch, channels = noise.levels.shape
     if channels != shape[1] or batch not in (1, shape[0]):
@@ -180,3 +182,39 @@ def _summary(noise: Noise) -> str:
     columns = sigma.T if sigma.shape[1] <= 8 else sigma.flatten()[None]
     spans = [dict.fromkeys(f"{float(v):.4g}" for v in column.aminmax()) for column in columns]
     return ", ".join([*words, "sigma " + " / ".join(" to ".join(span) for span in spans)])
+
+
+def given_lags(
+    correlation: Array | None, power_spectrum: Array | None, ndim: int
+) -> list[np.ndarray]:
+    """The centred autocovariance for each channel, or one for all; none if nothing is given."""
+    if correlation is not None and power_spectrum is not None:
+        raise ValueError("give correlation or power_spectrum, not both")
+    if correlation is not None:
+        kernels = _stack(correlation, "correlation", ndim)
+        size = [2 * n - 1 for n in kernels.shape[1:]]
+        spectra = np.abs(np.fft.fftn(kernels, size, range(1, 1 + ndim))) ** 2
+    elif power_spectrum is not None:
+        spectra = _stack(power_spectrum, "power_spectrum", ndim)
+        if spectra.min() < 0:
+            raise ValueError("power_spectrum must not be negative")
+    else:
+        return []
+    return [autocovariance(power) for power in spectra]
+
+
+def _stack(values: Array, name: str, ndim: int) -> np.ndarray:
+    array = values.detach().cpu() if isinstance(values, Tensor) else torch.tensor(np.array(values))
+    if array.is_complex() or array.ndim < ndim or sum(n != 1 for n in array.shape[:-ndim]) > 1:
+        raise ValueError(
+            f"{name} must be real and {ndim}-D, or a stack of one for each channel, "
+            f"got {array.dtype} {tuple(array.shape)}"
+        )
+    if not array.numel() or not array.isfinite().all() or not array.flatten(-ndim).any(-1).all():
+        raise ValueError(f"{name} must be finite and not all zero")
+    return array.reshape(-1, *array.shape[-ndim:]).double().numpy()
+
+
+def folded(centred: np.ndarray) -> Tensor:
+    """One of :func:`given_lags`, as a :class:`Noise` holds it."""
+    return one_sided(torch.tensor(np.fft.ifftshift(centred)), centred.ndim)

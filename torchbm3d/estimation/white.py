@@ -1,51 +1,21 @@
-"""The noise level of an image, read from the high frequencies of its flattest blocks."""
+"""The sigma of white noise, read from the high frequencies of an image's flattest blocks."""
 
+import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .bases import separable
-from .geometry import Shape
-from .precision import Constant, Stage, matmul
+from ..stages.base import Stage
+from ..tensors.bases import separable
+from ..tensors.geometry import Shape, spread
+from ..tensors.precision import Constant, matmul
+from ..tensors.ranges import extremes, power_of_two_scale
+from ..tensors.tracing import opaque
 
-# Blocks sampled from each channel. More would cost time and add no accuracy.
-MOST_BLOCKS = 8192
 # The flattest share of the blocks gives the first guess, and always counts.
 FLATTEST = 0.03
-
-
-def block_shape(shape: Sequence[int]) -> Shape:
-    """8² in an image and 4³ in a volume, or as much of that as fits."""
-    side = 8 if sum(n >= 4 for n in shape) < 3 else 4
-    return tuple(min(n, side) for n in shape)
-
-
-def block_starts(shape: Sequence[int]) -> list[range]:
-    """Where the sampled blocks start along each axis: an even lattice over the whole image."""
-    places = [n - p + 1 for n, p in zip(shape, block_shape(shape), strict=True)]
-    stride = max(int((math.prod(places) / MOST_BLOCKS) ** (1 / len(shape))), 2)
-    while math.prod([-(-n // stride) for n in places]) > MOST_BLOCKS:
-        stride += 1 + stride // 16
-    return [range(0, n, stride) for n in places]
-
-
-def block_pixels(shape: Sequence[int]) -> list[Tensor]:
-    """For each axis, the coordinates of the sampled blocks' pixels, block after block."""
-    axes = zip(block_starts(shape), block_shape(shape), strict=True)
-    return [(torch.tensor(starts)[:, None] + torch.arange(size)).ravel() for starts, size in axes]
-
-
-def sample_blocks(x: Tensor) -> Tensor:
-    """(B, C, *spatial) to (B, blocks, *block), the channels pooled."""
-    shape = x.shape[2:]
-    for axis, (size, starts) in enumerate(
-        zip(block_shape(shape), block_starts(shape), strict=True), 2
-    ):
-        x = x.unfold(axis, size, starts.step)
-    return x.flatten(1, len(shape) + 1)
 
 
 class NoiseEstimator(Stage):
@@ -110,3 +80,20 @@ def _running_sum(x: Tensor) -> Tensor:
     for power in range((x.shape[1] - 1).bit_length()):
         x = x + torch.nn.functional.pad(x, (1 << power, -(1 << power)))
     return x
+
+
+def saturate(x: Tensor, mask: Tensor | None) -> Tensor:
+    """Masked pixels at the sample's maximum, where estimators of white noise pass them over."""
+    return x if mask is None else torch.where(mask, x, x.amax(tuple(range(1, x.ndim)), True))
+
+
+noise_estimator = functools.cache(NoiseEstimator)  # so that a call copies no table
+
+
+@opaque("estimate_blocks", fake=lambda blocks: blocks.new_empty(blocks.shape[0]))
+def estimate_blocks(blocks: Tensor) -> Tensor:
+    """(B,) the noise in sampled blocks (B, N, *block), at any scale."""
+    scale = power_of_two_scale(extremes(blocks).peak())
+    estimator = noise_estimator(tuple(blocks.shape[2:]))
+    sigma: Tensor = estimator(blocks * spread(scale, blocks))
+    return sigma / scale

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .bases import basis
-from .precision import matmul, table
-from .spectrum import MOST_LAGS, along_axes, response
-from .survey import BANDS, BLOCK, SCALES, Blocks, band_means
+from ..tensors.bases import basis
+from ..tensors.precision import matmul, table
+from ..tensors.spectrum import MOST_LAGS, along_axes, response
+from .sampling import BLOCK
+from .survey import BANDS, SCALES, Blocks, band_means
 
 # The spectrum is linear between these frequencies along each axis, in cycles a pixel.
 FREQUENCIES = (0, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2)

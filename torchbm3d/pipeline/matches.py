@@ -1,10 +1,10 @@
-"""The groups of all passes of one call."""
-
-from typing import Any
+""":class:`FrozenMatches`: the groups that every step of one call found."""
 
 from .. import backends
 from ..backends.frozen import Groups
-from ..stages.geometry import Shape
+from ..stages.groups import Matches
+from ..stages.step import Step, StepInputs
+from ..tensors.geometry import Shape
 
 
 class FrozenMatches:
@@ -23,12 +23,19 @@ class FrozenMatches:
         """Whether it holds the groups of this pass."""
         return f"{name} of 0" in self.passes
 
-    def of(self, name: str, sample: int, *arguments: Any) -> Groups | None:
-        """The groups of a pass, given the arguments of ``backends.find``."""
+    def of(
+        self,
+        name: str,
+        sample: int,
+        step: Step,
+        inputs: StepInputs,
+        options: backends.BackendOptions,
+    ) -> list[Matches]:
+        """The groups of a pass for each of its shifts, or none."""
         name = f"{name} of {sample}"
         if self.recording and name not in self.passes:
-            self.passes[name] = backends.find(*arguments)
-        return self.passes.get(name)
+            self.passes[name] = backends.find(step, inputs, options)
+        return self.passes[name].checked(step, inputs.noisy) if name in self.passes else []
 
     def __repr__(self) -> str:
         return f"<FrozenMatches: {len(self.passes)} passes for a batch and size of {self.shape}>"

@@ -1,38 +1,25 @@
-"""The forms that an image and its sigma may take, brought to one form and back."""
+"""Checks of the image, sigma and mask that a user gives, and their conversion to one form."""
 
 import contextlib
-import functools
 import math
 import numbers
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..stages.estimation import NoiseEstimator, sample_blocks
-from ..stages.filling import fill_gaps, means, valid_mean
-from ..stages.geometry import spread
-from ..stages.tracing import can_branch, opaque
-from .whole import Whole
+from ..estimation.statistics import GlobalStatistics
+from ..tensors.filling import fill_gaps, means, valid_mean
+from ..tensors.geometry import spread
+from ..tensors.ranges import Extremes
+from ..tensors.tracing import opaque
 
 Sigma = float | Tensor | np.ndarray | Sequence[float]
 Mask = Tensor | np.ndarray
 
 _LAYOUTS = {2: "(H, W), (C, H, W) or (B, C, H, W)", 3: "(D, H, W), (C, D, H, W) or (B, C, D, H, W)"}
-
-
-class Extremes(NamedTuple):
-    """The least and the greatest value of each sample, both (B,)."""
-
-    low: Tensor
-    high: Tensor
-
-    def peak(self) -> Tensor:
-        """The greatest magnitude."""
-        return torch.maximum(-self.low, self.high)
 
 
 def batched_shape(shape: Sequence[int], ndim: int, certain: bool = False) -> tuple[int, ...]:
@@ -90,12 +77,6 @@ def from_real(y: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype != y.dtype:
         y = y.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max)
     return y.to(dtype)
-
-
-def extremes(x: Tensor) -> Extremes:
-    """Of (B, ...). NaN and infinity show in them, so they double as the finiteness check."""
-    values = x.detach().flatten(1)
-    return Extremes(values.amin(1), values.amax(1))
 
 
 def white_level(data_range: float | None, dtype: torch.dtype, span: Extremes) -> Tensor:
@@ -185,14 +166,14 @@ def check_mask_form(boolean: bool, kind: object, shape: Sequence[int], x: Sequen
         raise ValueError(f"mask must broadcast to x, {tuple(x)}, got {tuple(shape)}")
 
 
-def filled(x: Tensor, mask: Tensor | None, whole: Whole) -> Tensor:
+def filled(x: Tensor, mask: Tensor | None, stats: GlobalStatistics) -> Tensor:
     """:func:`to_real`, with a guess from their neighbours in place of the masked pixels."""
     real = to_real(x)
     if mask is None:
         return real
 
     def mean(total: Tensor, count: Tensor) -> Tensor:
-        return whole.decide(valid_mean, (means, total), (means, count))
+        return stats.decide(valid_mean, (means, total), (means, count))
 
     return fill_gaps(real, for_parts(mask, x.dtype), x.ndim - 2, mean)
 
@@ -217,21 +198,6 @@ def restored(y: Tensor, x: Tensor, mask: Tensor | None) -> Tensor:
 def exact(x: Tensor) -> contextlib.AbstractContextManager[object]:
     """A context without autocast on the device of ``x``."""
     return contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
-
-
-def saturate(x: Tensor, mask: Tensor | None) -> Tensor:
-    """Masked pixels at the sample's maximum, where estimators of white noise pass them over."""
-    return x if mask is None else torch.where(mask, x, x.amax(tuple(range(1, x.ndim)), True))
-
-
-def power_of_two_scale(size: Tensor) -> Tensor:
-    """An exact factor that keeps squares of this size in range; 1 for all ordinary data."""
-    if can_branch(size) and all(1e-3 < each < 1e6 for each in size.flatten().tolist()):
-        return torch.ones_like(size)
-    exponent = size.clamp_min(torch.finfo(size.dtype).tiny).log2().round()
-    ordinary = (exponent.abs() <= 20) & (exponent >= -10) | (size == 0)
-    limit = 126 if size.dtype == torch.float32 else 1022
-    return torch.exp2(-exponent.masked_fill(ordinary, 0).clamp(-limit, limit))
 
 
 @opaque("require_finite", fake=lambda sigma, peaks: sigma.new_empty(()))
@@ -270,18 +236,9 @@ def require_shape(x: Tensor, shape: str) -> Tensor:
     return x.new_ones(())
 
 
-noise_estimator = functools.cache(NoiseEstimator)  # so that a call copies no table
-
-
-@opaque("estimate_blocks", fake=lambda blocks: blocks.new_empty(blocks.shape[0]))
-def estimate_blocks(blocks: Tensor) -> Tensor:
-    """(B,) the noise in sampled blocks (B, N, *block), at any scale."""
-    scale = power_of_two_scale(extremes(blocks).peak())
-    estimator = noise_estimator(tuple(blocks.shape[2:]))
-    sigma: Tensor = estimator(blocks * spread(scale, blocks))
-    return sigma / scale
-
-
-def estimate(x: Tensor) -> Tensor:
-    """(B,) the noise in real (B, C, *spatial)."""
-    return torch.cat([estimate_blocks(sample_blocks(part)) for part in x.detach().split(16)])
+def from_numpy(array: np.ndarray) -> Tensor:
+    """A tensor of any numeric array: read-only, reversed and big-endian ones too."""
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"expected an array of numbers, got {array.dtype}")
+    usable = np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A", "E"])
+    return torch.from_numpy(usable.copy() if min(usable.strides, default=0) < 0 else usable)

@@ -1,6 +1,5 @@
-"""What the noise is estimated from: a bounded number of tiles, and the spectra of their blocks."""
+"""The spectra of the blocks in sampled tiles, which the network reads."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,60 +8,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .bases import basis, separable
-from .components import Basis, colour_basis, detail_covariance, mix
-from .geometry import Shape, sliding, spread
-from .precision import matmul, table
+from ..tensors.bases import basis, separable
+from ..tensors.components import Basis, colour_basis, detail_covariance, mix
+from ..tensors.geometry import sliding, spread
+from ..tensors.precision import matmul, table
+from .sampling import BLOCK
 
-TILE, DEPTH, BLOCK = 32, 4, 8
 # Blocks are read at full, half and quarter size, so that they see blotches as well as grain.
 SCALES = (1, 2, 4)
-# A quarter of the pixels is sampled, within these bounds.
-FEWEST_PIXELS, MOST_PIXELS = 132 * TILE * TILE, 400 * TILE * TILE
 # Along each axis, a block's frequencies are pooled into the bands that start here.
 BANDS = (0, 1, 2, 3, 4, 6)
-
-
-def tile_size(shape: Sequence[int]) -> Shape:
-    """32² in an image and 4×32² in a volume, or as much of that as fits."""
-    return tuple(map(min, shape, (DEPTH, TILE, TILE)[-len(shape) :]))
-
-
-def tile_pixels(shape: Sequence[int], device: torch.device | str = "cpu") -> list[Tensor]:
-    """For each axis, the coordinates of the tiles' pixels: a lattice over the whole image."""
-    size = tile_size(shape)
-    counts = [-(-n // t) for n, t in zip(shape, size, strict=True)]
-    most = min(max(math.prod(shape) // 4, FEWEST_PIXELS), MOST_PIXELS)
-    while math.prod(counts) * math.prod(size) > most:
-        axis = counts.index(max(counts))
-        counts[axis] -= 1 + counts[axis] // 32
-    coordinates = []
-    for n, t, count in zip(shape, size, counts, strict=True):
-        i = torch.arange(count, device=device)
-        # Blocks that all lay on JPEG's grid would not see the noise that other patches do.
-        start = i * (n - t) // max(count - 1, 1) + i * 3 % BLOCK * int(t == TILE)
-        start = start.clamp_max(n - t)[:, None]
-        coordinates.append((start + torch.arange(t, device=device)).ravel())
-    return coordinates
-
-
-def independent_pixels(shape: Sequence[int]) -> float:
-    """How many pixels the tiles are worth, given that in a small image they overlap."""
-    counts = [pixels.bincount() for pixels in tile_pixels(shape)]
-    return math.prod(float(n.sum() ** 2 / n.square().sum()) for n in counts)
-
-
-def sample_tiles(x: Tensor) -> Tensor:
-    """(B, C, *spatial) to (B, C, N, *tile)."""
-    size = tile_size(x.shape[2:])
-    starts = [pixels[:: size[i]] for i, pixels in enumerate(tile_pixels(x.shape[2:], x.device))]
-    tiles = sliding(x, size)[(slice(None),) * 2 + torch.meshgrid(*starts, indexing="ij")]
-    return tiles.flatten(2, 1 + len(size)).contiguous()
-
-
-def as_tiles(lattice: Tensor, size: Shape) -> Tensor:
-    """The pixels that :func:`tile_pixels` names, as (B, C, N, *tile)."""
-    return sliding(lattice, size, size).flatten(2, 1 + len(size)).contiguous()
 
 
 def without_spikes(tiles: Tensor) -> Tensor:

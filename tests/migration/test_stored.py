@@ -1,13 +1,16 @@
 """What users stored with a release opens in every later one. Add files; never rewrite them."""
 
 import pickle
+import subprocess
+import sys
 
 import pytest
 import torch
 from support import ROOT, assert_alike, noisy, photo
 from torch import nn
 
-from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
+import torchbm3d
+from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, Noise
 
 STORED = ROOT / "tests" / "stored"
 
@@ -93,3 +96,34 @@ def test_state_dict_of_version_1():
     model = BM3D(nn.Parameter(torch.tensor(1.0)), profile=profile)
     model.load_state_dict(stored["state"])
     torch.testing.assert_close(model(stored["input"]), stored["output"], atol=2e-3, rtol=0)
+
+
+def test_every_model_and_wrapper_of_version_2():
+    stored = torch.load(STORED / "models-2.pt", weights_only=False)
+    assert len(stored) == 12
+    for model, z, expected in stored.values():
+        getattr(model, "denoiser", model).backend = "torch"  # which compiles nothing
+        assert_alike(pickle.loads(pickle.dumps(model))(z), expected, 0.5)
+
+
+def test_a_noise_of_version_2_loads_without_running_code():
+    with torch.serialization.safe_globals([Noise]):
+        noise, z, expected = torch.load(STORED / "noise-2.pt", weights_only=True)
+    assert_alike(BM3D()(z, noise), expected, 0.1)
+
+
+def test_frozen_matches_of_version_2():
+    matches, z, expected = torch.load(STORED / "matches-2.pt", weights_only=False)
+    assert_alike(BM3D(0.1)(z, matches=matches), expected, 0.1)
+    assert (BM3D(0.1)(z) - expected).abs().mean() > 1e-3
+
+
+def test_functions_of_version_2():
+    functions = pickle.loads((STORED / "functions-2.pickle").read_bytes())
+    assert functions == [torchbm3d.denoise, torchbm3d.estimate_noise, torchbm3d.estimate_sigma]
+
+
+def test_an_old_path_opens_in_a_process_that_has_imported_nothing():
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0])"
+    with (STORED / "noise-2.pickle").open("rb") as file:
+        assert b"sigma" in subprocess.check_output([sys.executable, "-c", code], stdin=file)

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..stages import components
-from ..stages.components import Basis
-from ..stages.precision import positive, table
-from ..stages.survey import independent_pixels, without_spikes
-from .description import Noise
-from .estimation import Facts
+from ..estimation.description import Noise
+from ..estimation.sampling import independent_pixels
+from ..estimation.statistics import SampledTiles
+from ..estimation.survey import without_spikes
+from ..tensors import components
+from ..tensors.components import Basis
+from ..tensors.precision import positive, table
 
 Color = Literal["auto", "opponent", "yuv", "ycbcr", "joint", "independent", "pca"]
 # From this many channels on, ``denoise`` and the command pick "pca".
@@ -60,9 +61,9 @@ def is_colour(color: Color, channels: int, is_complex: bool) -> bool:
     return color in ("auto", *SPACES) and channels == 3 and not is_complex
 
 
-def arrange(color: Color, noise: Noise, is_complex: bool, facts: Facts) -> Channels:
+def arrange(color: Color, noise: Noise, is_complex: bool, sampled: SampledTiles) -> Channels:
     """The arrangement for this noise. Without sampled tiles, all channels have one sigma."""
-    sigma, tiles = noise.sigma.detach(), facts.tiles
+    sigma, tiles = noise.sigma.detach(), sampled.tiles
     if color == "independent":
         return Channels(apart=1 + is_complex)
     if sigma.shape[1] == 1:
@@ -75,7 +76,7 @@ def arrange(color: Color, noise: Noise, is_complex: bool, facts: Facts) -> Chann
     if color == "pca" and tiles is not None:
         if torch.jit.is_tracing() or torch.compiler.is_exporting():
             raise ValueError('color="pca" depends on the values, so it cannot be traced')
-        arguments = sigma / unit, unit, independent_pixels(facts.shape[2:]), facts.valid
+        arguments = sigma / unit, unit, independent_pixels(sampled.shape[2:]), sampled.valid
         return Channels(subspace=components.signal_subspace(tiles, *arguments))
     if is_colour(color, sigma.shape[1] // (1 + is_complex), is_complex):
         fixed = _space(sigma, "opponent" if color == "auto" else color)

@@ -1,4 +1,4 @@
-"""Functions for those who need no module."""
+"""``denoise``, ``estimate_noise`` and ``estimate_sigma``: functions that need no module."""
 
 from typing import Any
 
@@ -6,16 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import estimation, inputs
-from .base import Denoiser
-from .bm3d import BM3D
-from .bm4d import BM4D
-from .color import MANY_BANDS
-from .description import Noise
-from .gaussian import GaussianThresholdBM3D
-from .gbm3d import GBM3D
-from .known import told
-from .whole import Whole
+from .estimation.blind import estimate_tiles
+from .estimation.description import Noise
+from .estimation.sampling import sample_blocks
+from .estimation.statistics import GlobalStatistics, sampled_tiles
+from .estimation.white import estimate_blocks
+from .models.base import Denoiser
+from .models.bm3d import BM3D
+from .models.bm4d import BM4D
+from .models.gaussian import GaussianThresholdBM3D
+from .models.gbm3d import GBM3D
+from .pipeline import inputs
+from .pipeline.color import MANY_BANDS
+from .pipeline.inputs import from_numpy
+from .pipeline.options import call_options
+from .tensors.ranges import extremes
 
 METHODS: dict[str, type[Denoiser]] = {
     "bm3d": BM3D,
@@ -23,14 +28,6 @@ METHODS: dict[str, type[Denoiser]] = {
     "gaussian": GaussianThresholdBM3D,
     "bm4d": BM4D,
 }
-
-
-def from_numpy(array: np.ndarray) -> Tensor:
-    """A tensor of any numeric array: read-only, reversed and big-endian ones too."""
-    if array.dtype.kind not in "iufc":
-        raise TypeError(f"expected an array of numbers, got {array.dtype}")
-    usable = np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A", "E"])
-    return torch.from_numpy(usable.copy() if min(usable.strides, default=0) < 0 else usable)
 
 
 def denoise(
@@ -83,7 +80,7 @@ def denoise(
     model, x = METHODS[method](sigma, **options).to(device), from_numpy(data)[None].to(device)
     valid = None if mask is None else _channels_first(np.asarray(mask), data.shape, channel_axis)
     with torch.no_grad():
-        result = model(x, told(model), mask=valid)[0].cpu().numpy()
+        result = model(x, call_options(model), mask=valid)[0].cpu().numpy()
     result = result[0] if channel_axis is None else np.moveaxis(result, 0, channel_axis)
     return np.ascontiguousarray(result, array.dtype)
 
@@ -117,11 +114,11 @@ def estimate_noise(
         raise ValueError(f"expected at least one sample, got {tuple(x.shape)}")
     valid = inputs.check_mask(mask, x, shape)
     with inputs.exact(x):
-        real = inputs.filled(x.detach().reshape(shape), valid, Whole())
+        real = inputs.filled(x.detach().reshape(shape), valid, GlobalStatistics())
         valid = None if valid is None else inputs.for_parts(valid, x.dtype)
-        facts = estimation.gather(real, valid, Whole())
-        inputs.require_finite_data(facts.span)
-        return estimation.estimate(facts, colour=real.shape[1] == 3, check=True)
+        sampled = sampled_tiles(real, valid, GlobalStatistics())
+        inputs.require_finite_data(sampled.span)
+        return estimate_tiles(sampled, colour=real.shape[1] == 3, check=True)
 
 
 def _batched_shape(x: Tensor, spatial_dims: int | None) -> tuple[int, ...]:
@@ -147,6 +144,7 @@ def estimate_sigma(x: Tensor, *, spatial_dims: int | None = None) -> Tensor:
     shape = _batched_shape(x, spatial_dims)
     with inputs.exact(x):
         real = inputs.to_real(x.reshape(shape))
-        one = inputs.require_finite_data(inputs.extremes(real))
-        sigma = inputs.estimate(real) * one
+        one = inputs.require_finite_data(extremes(real))
+        parts = real.detach().split(16)
+        sigma = torch.cat([estimate_blocks(sample_blocks(part)) for part in parts]) * one
     return sigma if x.ndim == len(shape) else sigma[0]

@@ -1,19 +1,13 @@
-"""All that modules pickled by earlier releases need in order to open."""
+"""The attributes of modules that earlier releases pickled, brought up to date."""
 
-import sys
-import types
 from typing import Any
 
 import numpy as np
 import pywt
 from torch import nn
 
-from .bases import separable
-from .precision import Constant, Stage
-from .stack import StackStep, StackWavelet
-
-_volume = sys.modules[f"{__package__}.volume"] = types.ModuleType(f"{__package__}.volume")
-vars(_volume).update(VolumeStep=StackStep, VolumeWavelet=StackWavelet)
+from ..tensors.bases import separable
+from ..tensors.precision import Constant
 
 _RENAMED = {
     "StackStep": ("level_factors", "octave_factors"),
@@ -50,4 +44,4 @@ def restore(module: nn.Module, state: dict[str, Any]) -> None:
     nn.Module.__setstate__(module, state)
 
 
-Constant.__setstate__ = Stage.__setstate__ = restore  # type: ignore[method-assign]
+Constant.__setstate__ = restore  # type: ignore[method-assign]

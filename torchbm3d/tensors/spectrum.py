@@ -1,13 +1,15 @@
-"""The spectrum of stationary noise, held as its lags, and what filters need to know of it.
+"""The autocovariance of stationary noise, and the variance that it gives to a filter's output.
 
 ``lags[..., i, j]`` is the correlation of two pixels i rows and j columns apart, in either
 direction. Separable transforms cannot tell one diagonal from the other, so nothing is lost on them.
+Exact variances can, and take the centred autocovariance, which has the negative lags too.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .bases import basis
@@ -66,9 +68,31 @@ def group_variances(patch: Tensor, group_size: int) -> Tensor:
 
 
 def two_sided(lags: Tensor, reach: Shape) -> Tensor:
-    """The lags from -reach to reach along each axis."""
+    """The lags, centred: from -reach to reach along each axis."""
     for axis, extent in enumerate(reach, -len(reach)):
         lag = torch.arange(-extent, extent + 1, device=lags.device).abs()
         beyond = torch.zeros_like(lags.narrow(axis, 0, 1))
         lags = torch.cat([lags, beyond], axis).index_select(axis, lag.clamp_max(lags.shape[axis]))
     return lags
+
+
+def autocovariance(power: np.ndarray) -> np.ndarray:
+    """The autocovariance of unit-variance noise, centred on lag zero, from its power spectrum."""
+    lags = np.fft.ifftn(power).real
+    centred: np.ndarray = np.fft.fftshift(lags / lags.flat[0])
+    return centred[tuple(slice(1 - n % 2, None) for n in lags.shape)]
+
+
+def within(centred: Tensor, reach: Shape) -> Tensor:
+    """Centred lags from -reach to reach along each axis, zero where they are not known."""
+    sides = zip(centred.shape[-len(reach) :], reach, strict=True)
+    return F.pad(centred, [r - int(n) // 2 for n, r in sides for _ in "ab"][::-1])
+
+
+def one_sided(circular: Tensor, ndim: int) -> Tensor:
+    """The lags of an autocovariance whose lag zero comes first, as an inverse FFT leaves it."""
+    for axis in range(-ndim, 0):
+        size = int(circular.shape[axis])
+        lag = torch.arange(min(size // 2 + 1, MOST_LAGS), device=circular.device)
+        circular = (circular.index_select(axis, lag) + circular.index_select(axis, -lag % size)) / 2
+    return circular

@@ -1,0 +1,1 @@
+"""The description of noise, and its estimation from an image."""

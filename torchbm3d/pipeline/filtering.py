@@ -1,0 +1,185 @@
+"""A model's steps on one input: its data is normalised, filtered, and converted back."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .. import backends
+from ..backends.compiled import for_stages
+from ..estimation.description import Noise, local_variance, shares
+from ..stages.step import Step, StepInputs
+from ..tensors import components, pyramid
+from ..tensors.components import Conversion, mix
+from ..tensors.geometry import spread
+from ..tensors.ranges import Extremes, power_of_two_scale
+from ..tensors.tracing import can_branch
+from .color import Channels
+from .matches import FrozenMatches
+from .options import InputDescription
+from .refilter import Refilter, refiltered
+
+
+class Pipeline(NamedTuple):
+    """The parts of a model that a call runs, and how it runs them."""
+
+    steps: list[Step]
+    options: backends.BackendOptions
+    fusion: nn.Module | None = None  # of the steps' estimates
+    refilter: Refilter | None = None
+    sharpener: Step | None = None
+    matches: FrozenMatches | None = None
+    sample: int = 0  # where samples are filtered one by one
+
+    def run(self, name: str, step: Step, inputs: StepInputs) -> Tensor:
+        """One pass of a step, on the groups that are frozen under this name, if any are."""
+        frozen = self.matches
+        given = [] if frozen is None else frozen.of(name, self.sample, step, inputs, self.options)
+        if backends.can_run(step):  # the same result as below, in tiles or on kernels
+            return backends.run(step, inputs, self.options, given)
+        noisy, sigma, level, pilot, lags, local, matched = inputs[:7]
+        rest: Any = {"matched_channels": matched, "level": level, "lags": lags, "local": local}
+        if given:
+            rest["matches"] = [for_stages(m, step.layout.max_distance is not None) for m in given]
+        y: Tensor = step(noisy, sigma, pilot, **rest)
+        return y
+
+    def with_options(self, **changes: Any) -> "Pipeline":
+        """With some of the backend's options changed."""
+        return self._replace(options=self.options._replace(**changes))
+
+
+def denoise(
+    pipeline: Pipeline, x: Tensor, pilot: Tensor | None, described: InputDescription
+) -> Tensor:
+    """The estimate for real (B, C, *spatial)."""
+    noise, sigma = described.noise, described.noise.sigma
+    if described.channels.subspace is None:
+        y = _normalised(pipeline, x, pilot, described, local_variance(noise, x))
+    else:
+        y = torch.cat([_in_subspace(pipeline, x, pilot, described, i) for i in range(len(x))])
+    if pipeline.sharpener is not None:
+        return y
+    silent = spread(sigma == 0, x)
+    if noise.places is not None:
+        silent = silent | (noise.places == 0)
+    return y if can_branch(y) and not silent.any() else torch.where(silent, x, y)
+
+
+def _in_subspace(
+    pipeline: Pipeline, x: Tensor, pilot: Tensor | None, described: InputDescription, i: int
+) -> Tensor:
+    """Sample ``i`` by its principal components, of which each sample has its own number."""
+    assert described.channels.subspace is not None
+    (forward, inverse), mean, rank = described.channels.subspace
+    basis = components.Basis(forward[i, None, : rank[i]], inverse[i, None, :, : rank[i]])
+    x, noise = x[i, None], described.noise[i]
+    local, centre = local_variance(noise, x), spread(mean[i, None], x)
+    x, pilot = x - centre, None if pilot is None else pilot[i, None] - centre
+    reach = (described.span.high - described.span.low)[i, None]
+    channels = Channels(basis, matched=components.MATCHED)
+    own = InputDescription(Extremes(-reach, reach), described.white[i, None], noise, channels)
+    y = _normalised(pipeline._replace(sample=i), x, pilot, own, local)
+    rest = x - y
+    return y + centre + rest * components.outlying(rest, noise.sigma.detach(), local)
+
+
+def _normalised(
+    pipeline: Pipeline,
+    x: Tensor,
+    pilot: Tensor | None,
+    described: InputDescription,
+    local: Tensor | None,
+) -> Tensor:
+    (span, white, noise, channels), backend = described, pipeline.options.backend
+    steps = pipeline.steps + ([] if pipeline.sharpener is None else [pipeline.sharpener])
+    # An offset only costs precision, but a filter that shrinks the DC has to see it.
+    offset = torch.zeros_like(span.low)
+    if all(step.follows_offset for step in steps):
+        offset = offset.clamp(span.low, span.high)
+    size = torch.maximum(span.high - offset, offset - span.low)
+    if any(step.needs_8bit for step in steps):
+        scale = 255 / white
+    else:
+        scale = power_of_two_scale(torch.maximum(size, noise.levels.detach().amax(1)))
+    # Noise this far below the rounding error changes nothing, and keeps quotients finite.
+    floor = (size * scale * torch.finfo(x.dtype).eps ** 1.5).clamp_min(1e-15)[:, None]
+    noise = dataclasses.replace(noise, levels=torch.maximum(noise.levels * scale[:, None], floor))
+
+    # Under vmap over sigma alone, the product in place needs an offset that is mapped too.
+    offset = offset + torch.zeros_like(scale)
+    there, back = channels.basis or (None, None)
+
+    def converted(x: Tensor) -> Tensor:
+        return channels.split(backends.convert(x, Conversion(offset, scale, there), backend))
+
+    inputs = _step_inputs(converted(x), noise, local, channels, floor)
+    inputs = inputs._replace(pilot=None if pilot is None else converted(pilot))
+    y = _estimate(pipeline, inputs).reshape(x.shape[0], -1, *x.shape[2:])
+    return backends.convert(y, Conversion(offset, scale, back, back=True), backend)
+
+
+def _step_inputs(
+    noisy: Tensor, noise: Noise, local: Tensor | None, channels: Channels, floor: Tensor
+) -> StepInputs:
+    """With the noise in each filtered component, to which the noise's own components add."""
+    sigma, lags, matrix = noise.levels, noise.lags, noise.to_channels
+    if channels.basis is not None:
+        matrix = channels.basis.forward if matrix is None else mix(matrix, channels.basis.forward)
+    if matrix is not None:
+        sigma, share = shares(matrix, sigma, floor[..., None].square() / sigma.shape[1])
+        lags = None if lags is None else mix(lags, share.detach())
+        local = None if local is None else mix(local, share)
+    return StepInputs(
+        noisy,
+        channels.split(sigma),
+        level=channels.split(noise.sigma.detach()).amax(1),
+        lags=None if lags is None else channels.split(lags),
+        local=None if local is None else channels.split(local.clamp_min(1e-7)),
+        matched=channels.matched,
+    )
+
+
+def _estimate(pipeline: Pipeline, inputs: StepInputs) -> Tensor:
+    found, inputs = estimates(pipeline, inputs), inputs._replace(pilot=None)
+    y = found[-1]
+    if pipeline.fusion is not None:
+        y = backends.fuse(pipeline.fusion, inputs, found, pipeline.options)
+    pipeline = pipeline.with_options(advance=None)
+    if pipeline.refilter is not None:
+        y, power = pipeline.refilter(inputs, y, 2 if y.ndim == 4 else 1)
+        y = pipeline.run("refilter", pipeline.refilter.step, refiltered(inputs, y, power))
+    if pipeline.sharpener is not None:
+        y = pipeline.run("sharpen", pipeline.sharpener, inputs._replace(noisy=y))
+    return y
+
+
+def estimates(pipeline: Pipeline, inputs: StepInputs) -> list[Tensor]:
+    """The last step's result, and for a fusion those before it. A pilot is the first step's."""
+    found = [] if inputs.pilot is None else [inputs.pilot]
+    for step in pipeline.steps[len(found) :]:
+        pilot = found[-1] if found else None
+        if pilot is not None and pipeline.refilter is not None:
+            pilot, _ = pipeline.refilter(inputs, pilot)
+        found.append(pipeline.run(f"step {len(found) + 1}", step, inputs._replace(pilot=pilot)))
+    if pipeline.fusion is None:
+        found = found[-1:]
+    return [*found[:-1], _without_blotches(pipeline, inputs, found[-1])]
+
+
+def _without_blotches(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tensor:
+    """A patch keeps its mean, and with it any blotch. Those go in a first step at half size."""
+    (noisy, sigma, level, _, lags, local, matched), shape = inputs[:7], tuple(y.shape[2:])
+    if lags is None or not pyramid.axes(shape):
+        return y
+    share = pyramid.coarse_share(lags)
+    if can_branch(share) and not share.any():
+        return y
+    lags, left = pyramid.halve_lags(lags, shape)
+    noisy, local = pyramid.halve(noisy), None if local is None else pyramid.halve(local)
+    small = StepInputs(noisy, sigma * left, level * left[:, 0], None, lags, local, matched)
+    origin = tuple(first // 2 for first in pipeline.options.origin)
+    pipeline = pipeline.with_options(origin=origin, advance=None)
+    change = pipeline.run("half size", pipeline.steps[0], small) - pyramid.halve(y)
+    return y + pyramid.double(change * spread(share, y), shape)

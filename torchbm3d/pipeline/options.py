@@ -1,0 +1,155 @@
+"""The options of one call, and the description of its input that follows from them.
+
+A model takes :class:`CallOptions` in place of a sigma. That is how wrappers, blocks and the command
+pass on their own.
+"""
+
+import dataclasses
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..estimation.blind import estimate_tiles
+from ..estimation.description import Noise, copied, fitted_noise, from_sigma
+from ..estimation.statistics import GlobalStatistics, SampledTiles, from_tiles
+from ..tensors.geometry import Shape
+from ..tensors.precision import Constant
+from ..tensors.ranges import Extremes, extremes
+from . import inputs
+from .color import Channels, Color, arrange, is_colour
+from .inputs import Sigma
+
+SigmaUnits = Literal["auto", "data", "8bit"]
+
+
+class InputDescription(NamedTuple):
+    """The range, noise and channels of a whole input. A block is filtered with its array's."""
+
+    span: Extremes
+    white: Tensor  # (B,) the value of white
+    noise: Noise  # to be removed, in the data's units
+    channels: Channels
+
+
+@dataclass(frozen=True, eq=False)
+class CallOptions:
+    """The sigma and mask of a call. The fields between them start as the model's attributes."""
+
+    sigma: Sigma | Noise | None = None
+    sigma_units: SigmaUnits = "auto"
+    data_range: float | None = None
+    color: Color = "auto"
+    strength: float = 1.0
+    check_finite: bool = True
+    correlated: bool = False
+    lags: Constant | None = None  # the correlation, where the steps do not hold it
+    mask: Tensor | None = None  # (B, C, *spatial)
+    sampled: SampledTiles | None = None  # of data so like the input that they stand for its own
+    stats: GlobalStatistics = dataclasses.field(default_factory=GlobalStatistics)
+
+    def __mul__(self, factor: float) -> "CallOptions":
+        """For a subclass or a hook that scales the sigma that it is called with."""
+        return replace(self, strength=self.strength * factor)
+
+    __rmul__ = __mul__
+
+
+_OPTIONS = tuple(field.name for field in dataclasses.fields(CallOptions))[1:-3]
+
+
+def call_options(
+    denoiser: Any, sigma: Sigma | Noise | CallOptions | None = None, model: Any = None
+) -> CallOptions:
+    """A call's sigma or else the denoiser's, with the options of that or of the model within it."""
+    if not isinstance(sigma, CallOptions):
+        model = denoiser if model is None else model
+        own = {name: getattr(model, name) for name in _OPTIONS if hasattr(model, name)}
+        sigma = CallOptions(
+            sigma, stats=GlobalStatistics(), **own
+        )  # Dynamo cannot make the default
+    if sigma.sigma is not None:
+        return sigma
+    return replace(sigma, sigma=getattr(denoiser, "sigma", None))
+
+
+def fitted(
+    options: CallOptions, shape: Shape, dtype: torch.dtype, like: Tensor, batched: bool
+) -> CallOptions:
+    """With its sigma checked against (B, C, *spatial) of this type, and placed as ``like`` is."""
+    is_colour(options.color, shape[1], dtype.is_complex)
+    shape = options.stats.shape(shape)
+    if options.lags is not None and options.lags.shape[0] not in (1, shape[1]):
+        raise ValueError(
+            f"the correlation is for {options.lags.shape[0]} channels, and x has {shape[1]}"
+        )
+    if isinstance(options.sigma, Noise):
+        real = (shape[0], shape[1] * (1 + dtype.is_complex), *shape[2:])
+        return replace(options, sigma=fitted_noise(options.sigma, real, like))
+    if options.sigma is None:
+        return options
+    return replace(options, sigma=inputs.sigma_field(options.sigma, shape, like, batched))
+
+
+def _needs_tiles(options: CallOptions) -> bool:
+    """Whether :func:`_described` looks at sampled pixels."""
+    if options.correlated and not isinstance(options.sigma, Tensor):
+        raise ValueError(
+            "give sigma as numbers with a correlation, or neither to have both estimated"
+        )
+    levels = options.sigma.levels if isinstance(options.sigma, Noise) else options.sigma
+    return not isinstance(levels, Tensor) or levels.shape[1] > 1 or options.color == "pca"
+
+
+def describe(
+    options: CallOptions, real: Tensor, dtype: torch.dtype, pilot: Tensor | None
+) -> InputDescription:
+    """The range, the noise and the channels' arrangement, given what :func:`fitted` returned."""
+    stats, tiles = options.stats, _needs_tiles(options)
+    if options.sampled is not None:
+        described, estimate = _described(options, options.sampled, dtype, pilot)
+    else:
+        valid = None if options.mask is None else inputs.for_parts(options.mask, dtype)
+        described, estimate = from_tiles(
+            lambda sampled: _described(options, sampled, dtype, pilot), real, valid, stats, tiles
+        )
+    if estimate is not None:
+        stats.report("sigma", estimate)
+    if described.noise.places is not None:
+        noise = replace(described.noise, places=stats.part(described.noise.places))
+        described = described._replace(noise=noise)
+    return described
+
+
+def _described(
+    options: CallOptions, sampled: SampledTiles, dtype: torch.dtype, pilot: Tensor | None
+) -> tuple[InputDescription, Noise | None]:
+    """With the noise's estimate, if one was needed."""
+    given, span, channels = options.sigma, sampled.span, sampled.shape[1]
+    one = span.low.new_ones(())
+    if options.check_finite:
+        peaks = [span.peak()] if pilot is None else [span.peak(), extremes(pilot).peak()]
+        numbers = given.levels if isinstance(given, Noise) else given
+        numbers = numbers if isinstance(numbers, Tensor) else one
+        one = inputs.require_finite(numbers.detach(), torch.stack(peaks))
+    colour = is_colour(options.color, channels // (1 + dtype.is_complex), dtype.is_complex)
+    if isinstance(given, Tensor):
+        sigma = inputs.in_data_units(given, options.sigma_units, dtype, span, options.data_range)
+        sigma = inputs.for_parts(sigma, dtype) if sigma.shape[1] > 1 else sigma
+        noise = from_sigma(sigma, channels)
+        if options.lags is not None:
+            lags = options.lags.like(sigma)[None]
+            lags = inputs.for_parts(lags, dtype) if lags.shape[1] > 1 else lags
+            noise = replace(noise, lags=lags.expand(len(sigma), channels, *lags.shape[2:]))
+    elif isinstance(given, Noise):
+        noise = given
+    else:
+        noise = estimate_tiles(sampled, colour, options.check_finite)
+    estimate = noise if given is None else None
+    noise = replace(noise, levels=noise.levels * (one * options.strength))
+    arranged = arrange(options.color, noise, dtype.is_complex, sampled)
+    if colour and sampled.grey is not None and noise.to_channels is None:
+        noise = copied(noise, sampled.grey)
+    white = inputs.white_level(options.data_range, dtype, span)
+    return InputDescription(span, white, noise, arranged), estimate

@@ -1,0 +1,1 @@
+"""Helpers for tensors, which know nothing of BM3D."""
