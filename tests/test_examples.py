@@ -35,7 +35,7 @@ def test_notebooks():
     "name", ["deblur_pnp_admm", "inpaint_red", "compressed_sensing_mri", "sparse_view_ct"]
 )
 def test_script(name, capsys):
-    runpy.run_path(f"{ROOT}/scripts/{name}.py")
+    runpy.run_path(f"{ROOT}/scripts/examples/{name}.py")
     before, after = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().out))
     assert after > before + 2
 
@@ -44,12 +44,12 @@ def test_script(name, capsys):
 def train(tmp_path, monkeypatch):
     """Runs a training script for two updates on one photograph, and returns its weights."""
     Image.fromarray(data.astronaut()[:128, :128]).save(tmp_path / "photo.png")
-    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.syspath_prepend(ROOT / "scripts" / "training")
 
     def run(script, name, *flags):
         arguments = [str(tmp_path), str(tmp_path / name), "--updates", "2", *flags]
         monkeypatch.setattr(sys, "argv", ["", *arguments])
-        runpy.run_path(f"{ROOT}/scripts/{script}.py", run_name="__main__")
+        runpy.run_path(f"{ROOT}/scripts/training/{script}.py", run_name="__main__")
         return torch.load(tmp_path / name)
 
     with threads(torch.get_num_threads()):
@@ -62,7 +62,7 @@ def train(tmp_path, monkeypatch):
     [("train_shrinkage", "steps.2.shrink.decode"), ("train_fusion", "fusion.own.back.weight")],
 )
 def test_training_is_seeded_and_resumes(train, monkeypatch, script, learned):
-    from training import Checkpoint
+    from common import Checkpoint
 
     saved, save = [], Checkpoint.save
 

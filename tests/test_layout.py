@@ -10,7 +10,7 @@ from support import ROOT
 import torchbm3d
 
 LAYERS = [
-    ["tensors", "advice"],
+    ["tensors", "messages"],
     ["migration"],
     ["stages"],
     ["estimation"],

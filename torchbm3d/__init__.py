@@ -22,16 +22,8 @@ __all__ = [
     "estimate_sigma",
 ]
 
-_SUBMODULES = (
-    "baselines",
-    "compat",
-    "distributed",
-    "metrics",
-    "models",
-    "noise",
-    "solvers",
-    "stages",
-)
+_SUBMODULES: tuple[str, ...] = "baselines", "compat", "distributed", "metrics", "models"
+_SUBMODULES += "noise", "solvers", "stages"
 
 
 def __getattr__(name: str) -> Any:

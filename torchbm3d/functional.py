@@ -11,6 +11,7 @@ from .estimation.description import Noise
 from .estimation.sampling import sample_blocks
 from .estimation.statistics import GlobalStatistics, sampled_tiles
 from .estimation.white import estimate_blocks
+from .messages import check_choice
 from .models.base import Denoiser
 from .models.bm3d import BM3D
 from .models.bm4d import BM4D
@@ -63,8 +64,7 @@ def denoise(
             "method='bm4d' if it is a volume"
         )
     method = method or ("bm4d" if ndim == 3 else "bm3d")
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
+    check_choice("method", method, METHODS)
     if ndim != METHODS[method].ndim or not array.size:
         raise ValueError(
             f"{method} expects {METHODS[method].ndim} spatial axes, none empty, got "

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .pipeline import inputs
+from .tensors.geometry import spread
 from .tensors.ranges import extremes
 
 __all__ = ["nqhf", "psnr", "ssim"]
@@ -80,8 +81,7 @@ def _in_unit_range(x: Tensor, reference: Tensor, data_range: float | None) -> tu
     shape = inputs.batched_shape(x.shape, 3 if x.ndim == 5 else 2)
     a, b = inputs.to_real(x.reshape(shape)), inputs.to_real(reference.reshape(shape))
     white = inputs.white_level(data_range, reference.dtype, extremes(b))
-    white = white.view(-1, *(1,) * (a.ndim - 1))
-    return a / white, b / white
+    return a / spread(white, a), b / spread(white, b)
 
 
 def _per_sample(values: Tensor, x: Tensor) -> Tensor:

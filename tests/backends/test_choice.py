@@ -136,11 +136,13 @@ def test_auto_warns_once_when_numba_cannot_compile(monkeypatch):
 
 def test_the_triton_kernels_compile_for_real_gpus_lean_and_without_spills():
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, ROOT / "scripts/compile_triton.py", "--only", "BM3D"]
+    command = [sys.executable, ROOT / "scripts/benchmarks/compile_triton.py", "--only", "BM3D"]
     table = subprocess.check_output(command, env=environment, text=True)
-    rows = [[cell.strip() for cell in line.split("|")[2:]] for line in table.splitlines()[2:]]
+    rows = [
+        [cell.strip() for cell in line.split("|")[2:]] for line in table.strip().splitlines()[2:]
+    ]
     assert [row[3] for row in rows if row[0] != "all"] == ["0"] * 16
-    # Millions of instructions and of atomics: half of those of commit 0817338.
+    # Millions of instructions and of atomics.
     totals = [(float(row[5]), float(row[8])) for row in rows if row[0] == "all"]
     assert [(100 < count < 1086, 1.8 < atomics < 1.965) for count, atomics in totals] == [
         (1, 1)

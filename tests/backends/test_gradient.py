@@ -9,6 +9,7 @@ from torch import nn
 
 from torchbm3d import BM3D, BM4D, GaussianThresholdBM3D
 from torchbm3d.backends import BackendOptions, choice, gradient, numba, specs, triton
+from torchbm3d.backends.compiled import KernelStep
 from torchbm3d.backends.interface import KernelError
 from torchbm3d.models import HardStep, Profile, WienerStep
 from torchbm3d.stages.framing import covered
@@ -58,8 +59,10 @@ def compare(kernels, step, shape, *, samples=2, channels=2, uneven=True):
         match=lambda *_: Matches(position.int().to(place[1]), sizes.int().to(place[1])),
         accumulate=lambda _, operands, *__: (operands.noisy.clone(), operands.noisy.clone()),
     )
-    call, matches = BackendOptions(kernels.__name__.rpartition(".")[2]), Matches(position, size)
-    ours = gradients(lambda *both: gradient.accumulate(forward, spec, *both, call), *place)
+    options, matches = BackendOptions(kernels.__name__.rpartition(".")[2]), Matches(position, size)
+    ours = gradients(
+        lambda s, data: gradient.accumulate(KernelStep(forward, spec, s, options), data), *place
+    )
     expected = gradients(lambda s, data: s.filter(data, matches, grid.shape), torch.float64, "cpu")
     assert expected["noisy"].any()
     for name, value in expected.items():

@@ -148,7 +148,7 @@ def test_shapes_are_checked_before_a_kernel_runs(kernels):
     for name in ("pilot", "sigma", "level", "spectrum", "local", "penalty"):
         wrong = inputs._replace(**{name: torch.rand(1, 1, 27, 27)})
         with pytest.raises(ValueError, match=f"expected {name}"):
-            compiled.accumulate(kernels, spec, step, wrong, BackendOptions())
+            compiled.KernelStep(kernels, spec, step).accumulate(wrong)
 
 
 # Triton's interpreter takes a third of a second for each reference patch, so these are tiny.

@@ -10,8 +10,8 @@ from ..stages.framing import covered
 from ..stages.groups import Grid
 from ..stages.step import Step, StepInputs
 from ..tensors.private_torch import outside_modes
-from .compiled import accumulate, adjoint, arguments, for_stages, match
-from .interface import BackendOptions, KernelError, Kernels
+from .compiled import KernelStep, adjoint, for_stages, match
+from .interface import KernelError, Kernels
 from .specs import Filtering, Search
 
 
@@ -41,7 +41,7 @@ def check(kernels: Kernels, spec: Search | Filtering, stage: Any, device: torch.
             if not agreement > 0.97:
                 raise KernelError(f"only {float(agreement):.0%} of the matches agree")
             if isinstance(spec, Filtering):
-                y = torch.div(*accumulate(kernels, spec, stage, inputs, BackendOptions()))
+                y = torch.div(*KernelStep(kernels, spec, stage).accumulate(inputs))
                 error = (y - torch.div(*stage.filter(inputs, matches, grid.shape))).abs().mean()
                 if not error < 2e-3:
                     raise KernelError(f"the estimates differ by {float(error):.2g} on average")
@@ -54,7 +54,7 @@ def check_adjoint(kernels: Kernels, spec: Filtering, step: Step, device: torch.d
             given = {name: getattr(inputs, name) for name in ("noisy", "pilot", "local", "sigma")}
             leaves: Any = {n: x.clone().requires_grad_() for n, x in given.items() if x is not None}
             seeds, inputs = (inputs.guide(), inputs.noisy), inputs._replace(**leaves)
-            operands, matches, _ = arguments(kernels, spec, step, inputs)
+            operands, matches, _ = KernelStep(kernels, spec, step).arguments(inputs, None)
             ours = adjoint(kernels, spec, operands, matches, grid, seeds)
             sources = [operands.noisy, operands.pilot]
             if spec.rule == "wiener" or operands.widths is not None:

@@ -32,9 +32,8 @@ def obstacle(spec: Search | Filtering | str, backend: str, x: torch.Tensor) -> s
     if name == "torch" or isinstance(spec, str):
         return spec if isinstance(spec, str) else "it is the torch path"
     parts = (spec, ()) if isinstance(spec, Search) else (spec.search, spec[1:])
-    return _obstacle(
-        name, x.device, x.dtype, *(static(parts) if torch.compiler.is_compiling() else parts)
-    )
+    parts = static(parts) if torch.compiler.is_compiling() else parts
+    return _obstacle(name, x.device, x.dtype, *parts)
 
 
 @constant_when_compiled
@@ -48,11 +47,8 @@ def _obstacle(name: str, device: torch.device, dtype: torch.dtype, *fields: Any)
 
 def on_cpu(backend: str, x: torch.Tensor) -> bool:
     """Whether the call has the CPU's kernels."""
-    return (
-        x.is_cpu
-        and _name(backend, x.device) == "numba"
-        and not isinstance(_load("numba"), Exception)
-    )
+    chosen = x.is_cpu and _name(backend, x.device) == "numba"
+    return chosen and not isinstance(_load("numba"), Exception)
 
 
 def attempt(

@@ -1,5 +1,7 @@
 """From stages and their inputs to calls of a backend's kernels."""
 
+from typing import NamedTuple, cast
+
 from torch import Tensor
 
 from ..stages import FFTMatcher
@@ -23,7 +25,7 @@ def groups(
 def match(
     kernels: Kernels, spec: Search, matcher: FFTMatcher, data: StepInputs, grid: Grid
 ) -> Matches:
-    """What the matcher would find."""
+    """The matches as the matcher would return them."""
     return for_stages(groups(kernels, spec, matcher, data, grid), spec.cut)
 
 
@@ -32,43 +34,37 @@ def for_stages(matches: Matches, cut: bool) -> Matches:
     return matches if cut else Matches(matches.position)
 
 
-def arguments(
-    kernels: Kernels, spec: Filtering, step: Step, inputs: StepInputs, given: Matches | None = None
-) -> tuple[Operands, Matches, Grid]:
-    """What a step's filter and its adjoint are given. The shapes are checked before matching."""
-    grid = step.layout.full_grid(tuple(inputs.noisy.shape[2:]))
-    operands = specs.operands_of(step, spec, inputs)
-    return operands, given or groups(kernels, spec.search, step.matcher, inputs, grid), grid
+class KernelStep(NamedTuple):
+    """A step, its description, and the kernels that run it."""
 
+    kernels: Kernels
+    spec: Filtering
+    step: Step
+    options: BackendOptions = BackendOptions()
 
-def accumulate(
-    kernels: Kernels,
-    spec: Filtering,
-    step: Step,
-    inputs: StepInputs,
-    options: BackendOptions,
-    given: Matches | None = None,
-) -> Sums:
-    """What the step would add up."""
-    operands, matches, grid = arguments(kernels, spec, step, inputs, given)
-    return kernels.accumulate(spec, operands.detached(), matches, grid, options)
+    def arguments(
+        self, inputs: StepInputs, given: Matches | None
+    ) -> tuple[Operands, Matches, Grid]:
+        """Those of the filter and its adjoint. The shapes are checked before matching."""
+        kernels, spec, step, _ = self
+        grid = step.layout.full_grid(tuple(inputs.noisy.shape[2:]))
+        operands = specs.operands_of(step, spec, inputs)
+        return operands, given or groups(kernels, spec.search, step.matcher, inputs, grid), grid
 
+    def accumulate(self, inputs: StepInputs, given: Matches | None = None) -> Sums:
+        """The step's sums in one frame."""
+        operands, matches, grid = self.arguments(inputs, given)
+        return self.kernels.accumulate(self.spec, operands.detached(), matches, grid, self.options)
 
-def estimate(
-    kernels: CpuKernels,
-    spec: Filtering,
-    step: Step,
-    inputs: StepInputs,
-    options: BackendOptions,
-    given: Matches | None = None,
-) -> Tensor | None:
-    """What a step with one shift would return, for inputs that are not yet in their frame."""
-    operands = specs.operands_of(step, spec, inputs).detached()
-    guide = specs.guide_of(step.matcher, inputs._replace(guide_mix=0.0))  # the kernel mixes it
-    if inputs.pilot is not None:
-        guide = guide._replace(noisy=operands.noisy, share=inputs.guide_mix)
-    frame = frame_for(step.matcher, inputs.noisy.shape[2:], *step.shifts)
-    return kernels.estimate(spec, given or guide, operands, frame, options)
+    def estimate(self, inputs: StepInputs, given: Matches | None) -> Tensor | None:
+        """The result of a step with one shift, on a CPU, from inputs that have no frame yet."""
+        kernels, spec, step, options = self
+        operands = specs.operands_of(step, spec, inputs).detached()
+        guide = specs.guide_of(step.matcher, inputs._replace(guide_mix=0.0))  # the kernel mixes it
+        if inputs.pilot is not None:
+            guide = guide._replace(noisy=operands.noisy, share=inputs.guide_mix)
+        frame = frame_for(step.matcher, inputs.noisy.shape[2:], *step.shifts)
+        return cast(CpuKernels, kernels).estimate(spec, given or guide, operands, frame, options)
 
 
 def adjoint(

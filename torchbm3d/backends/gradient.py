@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..stages.framing import Sums
 from ..stages.groups import Grid, Matches
-from ..stages.step import Step, StepInputs
+from ..stages.step import StepInputs
 from ..tensors.private_torch import has_tangents, is_batched_gradient
 from ..tensors.tracing import is_traced
 from . import checks, choice, compiled, portable, specs, tiling
@@ -29,16 +29,10 @@ class _Job(NamedTuple):
     options: BackendOptions
 
 
-def accumulate(
-    kernels: Kernels,
-    spec: Filtering,
-    step: Step,
-    inputs: StepInputs,
-    options: BackendOptions,
-    given: Matches | None = None,
-) -> Sums:
-    """:func:`compiled.accumulate`, with gradients."""
-    operands, matches, grid = compiled.arguments(kernels, spec, step, inputs, given)
+def accumulate(on: compiled.KernelStep, inputs: StepInputs, given: Matches | None = None) -> Sums:
+    """:meth:`KernelStep.accumulate`, with gradients."""
+    kernels, spec, step, options = on
+    operands, matches, grid = on.arguments(inputs, given)
     text, held = portable.describe(step)
     # The kernel gives the limits their gradient. The stages give it to what those are made of.
     noise = [inputs.local, operands.limits, operands.widths, inputs.sigma, inputs.spectrum, *held]
@@ -56,10 +50,8 @@ class _Sums(torch.autograd.Function):
     ) -> Sums:
         ctx.job = job._replace(options=job.options._replace(advance=None))
         ctx.save_for_backward(position, size, *given)
-        operands = _operands(job, given)[0]
-        return kernels.accumulate(
-            job.spec, operands, Matches(position, size), job.grid, job.options
-        )
+        operands, matches = _operands(job, given)[0], Matches(position, size)
+        return kernels.accumulate(job.spec, operands, matches, job.grid, job.options)
 
     @staticmethod
     def backward(ctx: Any, top: Tensor, bottom: Tensor) -> tuple[Tensor | None, ...]:
@@ -69,9 +61,8 @@ class _Sums(torch.autograd.Function):
         watched = watched or any(is_traced(x) or is_batched_gradient(x) for x in (top, bottom))
         with torch.autocast(top.device.type, enabled=False):
             found = (None if watched else _by_kernel(*arguments)) or _by_stages(*arguments)
-        return *[None] * 4, *[
-            found[i] if need and i < len(found) else None for i, need in enumerate(needed)
-        ]
+        kept = [found[i] if need and i < len(found) else None for i, need in enumerate(needed)]
+        return None, None, None, None, *kept
 
 
 def _operands(job: _Job, given: Sequence[Any]) -> tuple[Operands, list[Tensor]]:
@@ -107,11 +98,9 @@ def _by_stages(
         inputs = StepInputs(noisy, sigma, sigma[:, 0], pilot, local=local, spectrum=spectrum)
         filter = StageFilter(portable.build(job.step, *held), inputs, job.options.budget(noisy))
         again = tiling.accumulate(groups, filter, search, noisy, job.grid, job.options)
-    outputs, seeds = zip(
-        *[pair for pair in zip(again, sums, strict=True) if pair[0].requires_grad], strict=True
-    )
+    pairs = [pair for pair in zip(again, sums, strict=True) if pair[0].requires_grad]
+    outputs, seeds = zip(*pairs, strict=True)
     wanted = {i: x for i, x in enumerate(aliases) if x is not None and x.requires_grad}
-    found = torch.autograd.grad(
-        outputs, list(wanted.values()), seeds, create_graph=recorded, allow_unused=True
-    )
+    leaves = list(wanted.values())
+    found = torch.autograd.grad(outputs, leaves, seeds, create_graph=recorded, allow_unused=True)
     return [*map(dict(zip(wanted, found, strict=True)).get, range(len(given)))]

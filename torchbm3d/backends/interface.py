@@ -35,9 +35,8 @@ class BackendOptions(NamedTuple):
         backend, advance = self.backend, self.advance
         if backend == "auto" and (is_fake(x) or x.is_meta):  # those are used to check the stages
             backend = "torch"
-        return self._replace(
-            backend=backend, advance=advance and (lambda done: advance(done / shifts))
-        )
+        shared = advance and (lambda done: advance(done / shifts))
+        return self._replace(backend=backend, advance=shared)
 
 
 class Tile(NamedTuple):

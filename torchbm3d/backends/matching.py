@@ -37,12 +37,8 @@ class _KernelMatcher:
         if not is_traced(inputs.noisy):
             return _match(self.matcher, inputs, tile.grid, self.budget)
         text, members = portable.describe(self.matcher)[0], self.matcher.group_size
-        tensors = (
-            inputs.guide(),
-            inputs.sigma[:, : inputs.matched].detach(),
-            inputs.level,
-            inputs.penalty,
-        )
+        sigma = inputs.sigma[:, : inputs.matched].detach()
+        tensors = inputs.guide(), sigma, inputs.level, inputs.penalty
         position, size = _match_operator(*tensors, text, *tile.grid, members, self.budget)
         return compiled.for_stages(Matches(position, size), self.matcher.max_distance is not None)
 

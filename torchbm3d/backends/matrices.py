@@ -34,11 +34,8 @@ def ways(spec: Filtering) -> tuple[list[np.ndarray], list[np.ndarray]]:
     a matrix for each axis of a patch, then a stack of one for each size that a group can have.
     """
     (across, along), search = spec.transforms, spec.search
-    sizes = (
-        [1 << i for i in range(search.group_size.bit_length())]
-        if search.cut
-        else [search.group_size]
-    )
+    powers = [1 << i for i in range(search.group_size.bit_length())]
+    sizes = powers if search.cut else [search.group_size]
     there = [basis(across, size)[0] for size in search.patch_size] + [padded(along, sizes, 0)]
     back = [each[:, None] * basis(across, len(each))[1] for each in tapers(spec)]
     return there, [matrix.conj().mT for matrix in (*back, padded(along, sizes, 1))]

@@ -18,6 +18,7 @@ from ..tensors.components import Conversion
 from ..tensors.private_torch import between_hooks, has_backward_hooks, has_tangents
 from ..tensors.tracing import can_branch, is_traced, needs_gradient, opaque
 from . import checks, choice, compiled, frozen, gradient, portable, specs, tiling
+from .compiled import KernelStep
 from .interface import BackendOptions
 from .matching import matcher_for
 from .torch import StageFilter
@@ -53,8 +54,8 @@ def _run(step: Step, inputs: StepInputs, options: BackendOptions, given: ByShift
             options.backend,
             spec,
             inputs.noisy.device,
-            lambda kernels: _on_kernels(kernels, spec, recorded, step, inputs, options, given),
-            lambda kernels: checks.check(kernels, spec, step, inputs.noisy.device),
+            lambda k: _on_kernels(KernelStep(k, spec, step, options), inputs, given, recorded),
+            lambda k: checks.check(k, spec, step, inputs.noisy.device),
         )
     return _on_stages(step, inputs, options, given) if y is None else y
 
@@ -76,25 +77,14 @@ def _choose(step: Step, inputs: StepInputs, backend: str) -> tuple[specs.Filteri
     return None if reason or isinstance(spec, str) else spec, recorded
 
 
-def _on_kernels(
-    kernels: Any,
-    spec: specs.Filtering,
-    recorded: bool,
-    step: Step,
-    inputs: StepInputs,
-    options: BackendOptions,
-    given: ByShift,
-) -> Tensor:
-    if len(step.shifts) == 1 and not recorded and choice.on_cpu(options.backend, inputs.noisy):
-        y = compiled.estimate(kernels, spec, step, inputs, options, given[0])
-        if y is not None:
-            return y
-    accumulate = gradient.accumulate if recorded else compiled.accumulate
-    sums = (
-        accumulate(kernels, spec, step, step.framed(inputs, shift)[0], options, matches)
-        for shift, matches in zip(step.shifts, given, strict=True)
-    )
-    return quotient(sums, step.shifts, inputs.noisy.shape[2:])
+def _on_kernels(on: KernelStep, inputs: StepInputs, given: ByShift, recorded: bool) -> Tensor:
+    shifts, noisy = on.step.shifts, inputs.noisy
+    at_once = len(shifts) == 1 and not recorded and choice.on_cpu(on.options.backend, noisy)
+    if at_once and (y := on.estimate(inputs, given[0])) is not None:
+        return y
+    accumulate = gradient.accumulate if recorded else KernelStep.accumulate
+    sums = (accumulate(on, on.step.framed(inputs, s)[0], given[i]) for i, s in enumerate(shifts))
+    return quotient(sums, shifts, noisy.shape[2:])
 
 
 def _on_stages(step: Step, inputs: StepInputs, options: BackendOptions, given: ByShift) -> Tensor:

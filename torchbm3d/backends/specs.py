@@ -134,11 +134,8 @@ def filtering_of(step: Any, search: Search) -> Filtering | str:
             continue
         if reason := _obstacle(name, stage, kinds):
             return reason
-        for setting, value in (
-            ("patch_size", search.patch_size),
-            ("group_size", search.group_size),
-        ):
-            if vars(stage).get(setting, value) != value:
+        for setting in ("patch_size", "group_size"):
+            if vars(stage).get(setting, value := getattr(search, setting)) != value:
                 return f"the {name} and the matcher differ in {setting}"
     if vars(shrink).get("shrinkage", "hard") != "hard":
         return f"it has no kernel for {shrink.shrinkage} shrinkage"
@@ -216,8 +213,6 @@ def operands_of(step: Any, spec: Filtering, inputs: StepInputs) -> Operands:
         tables["covariance"] = step.variance.covariance.like(noisy)
     if spec.rooting:
         tables["power"] = noisy.new_full((), shrink.power)
-    pilot, widths = (
-        inputs.pilot if guided else None,
-        widths if widths is None else widths.expand(size),
-    )
+    pilot = inputs.pilot if guided else None
+    widths = widths if widths is None else widths.expand(size)
     return Operands(noisy, pilot, inputs.local, inputs.sigma, limits.expand(size), widths, tables)

@@ -103,10 +103,8 @@ def accumulate(
     options: BackendOptions,
 ) -> Sums:
     """The numerator and the denominator. Tiles are added in one order, which fixes every bit."""
-    division, context = (
-        filter.divide(grid.shape),
-        matcher.context if isinstance(matcher, Given) else 0,
-    )
+    division = filter.divide(grid.shape)
+    context = matcher.context if isinstance(matcher, Given) else 0
     tiles = split(whole(noisy, grid), layout, division, context, options.origin)
 
     def work(tile: Tile) -> Pair:

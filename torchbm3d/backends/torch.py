@@ -23,9 +23,8 @@ T = TypeVar("T")
 
 def part(inputs: StepInputs, tile: Tile) -> StepInputs:
     """The part of the inputs that a tile needs."""
-    where = [
-        tile.pixels() if n in ("noisy", "pilot", "local") else tile.samples for n in inputs._fields
-    ]
+    images = "noisy", "pilot", "local"
+    where = [tile.pixels() if name in images else tile.samples for name in inputs._fields]
     cut: Any = [x[where[i]] if isinstance(x, Tensor) else x for i, x in enumerate(inputs)]
     return StepInputs(*cut)
 

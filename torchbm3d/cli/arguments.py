@@ -11,16 +11,8 @@ from typing import Any
 from .. import __version__
 
 MODELS = ("bm3d", "gbm3d", "gaussian", "bm4d")
-COMPARED: tuple[str, ...] = (
-    "bm3d",
-    "bm3d-fast",
-    "bm3d-best",
-    "bm3d-paper",
-    "bm3d-step1",
-    "gbm3d",
-    "gaussian",
-)
-COMPARED += ("impulse", "mean", "median", "l1-tv", "l2-tv")
+COMPARED: tuple[str, ...] = ("bm3d", "bm3d-fast", "bm3d-best", "bm3d-paper", "bm3d-step1")
+COMPARED += ("gbm3d", "gaussian", "impulse", "mean", "median", "l1-tv", "l2-tv")
 Add = Callable[..., None]
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from ..advice import Advice
+from ..messages import Advice
 
 
 def say(text: str, error: bool = False) -> None:

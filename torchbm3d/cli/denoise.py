@@ -36,7 +36,7 @@ def run(args: Namespace) -> int:
     _check_options(args)
     for library in LIBRARIES:  # a broken file gets one line, ours
         logging.getLogger(library).setLevel(logging.CRITICAL)
-    args.device, failed = usable_device(args.device), False
+    args.device, args.models, failed = usable_device(args.device), {}, False
     try:
         args.kernel = args.correlation and np.asarray(io.read(args.correlation).pixels)
     except ValueError as error:
@@ -143,8 +143,11 @@ class Task:
             options["color"] = "pca"
         sigma = args.sigma and self.samples.per_channel(args.sigma)
         units: Any = "data" if sigma is None else args.sigma_units
-        self.inner = METHODS[method](sigma, profile=args.profile, sigma_units=units, **options)
-        self.model = _with_noise_model(self.inner, args).to(args.device)
+        key = method, *options, np.shape(sigma), *np.ravel(sigma)
+        if key not in args.models:  # images of one kind share a model
+            inner = METHODS[method](sigma, profile=args.profile, sigma_units=units, **options)
+            args.models[key] = inner, _with_noise_model(inner, args).to(args.device)
+        self.inner, self.model = args.models[key]
 
     def run(self, progress: bool) -> None:
         """Put the result in place of the image's pixels."""
@@ -178,10 +181,8 @@ class Task:
         self.inner.progress = progress and len(data) <= count  # its own bar is for one call
         for first in tqdm(range(0, len(data), count), disable=not progress or len(data) <= count):
             part = slice(first, first + count), slice(samples.channels)
-            x, options = (
-                data[part],
-                replace(call_options(self.inner), stats=GlobalStatistics(self.heard)),
-            )
+            x = data[part]
+            options = replace(call_options(self.inner), stats=GlobalStatistics(self.heard))
             if isinstance(sigma, torch.Tensor) and len(sigma) > 1:
                 options = replace(options, sigma=sigma[part[0]])
             valid = self._valid(x) if declared is None else self._valid(x) & declared[part]

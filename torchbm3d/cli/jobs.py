@@ -44,7 +44,10 @@ def find_jobs(source: Path, target: Path, stack: bool) -> list[Job]:
         raise ValueError(f"{source} is a folder, so {target} must be one too")
     files, series = _listed(source, target, below=not stack)
     if stack and not series:
-        series, files = [in_order([f for f in files if not f.name.endswith(COMPANION)])[0]], []
+        slices, gaps = in_order([path for path in files if not path.name.endswith(COMPANION)])
+        series, files = [slices], []
+        if gaps:
+            say(f"{source}: the slices' numbers jump after {gaps[0].name}", error=True)
     if to_file:
         if not series:
             raise ValueError(

@@ -45,15 +45,11 @@ class Arranged:
         """With the file's axes again, block for block."""
         samples, name = self.samples, f"restored-{result.name}"
         colour = len(samples.order) - len(samples.batch) - len(samples.spatial)
-        chunks = (
-            *self.batch,
-            *result.chunks[1 : 1 + colour],
-            *result.chunks[-len(samples.spatial) :],
-        )
+        spatial = result.chunks[-len(samples.spatial) :]
+        chunks = (*self.batch, *result.chunks[1 : 1 + colour], *spatial)
         graph = {}
-        for old, new in zip(
-            np.ndindex(result.numblocks), np.ndindex(*map(len, chunks)), strict=True
-        ):
+        indices = np.ndindex(result.numblocks), np.ndindex(*map(len, chunks))
+        for old, new in zip(*indices, strict=True):
             shape = [sizes[i] for sizes, i in zip(chunks, new, strict=True)]
             graph[name, *new] = (np.reshape, (result.name, *old), shape)
         layers = HighLevelGraph.from_collections(name, graph, dependencies=[result])  # type: ignore[arg-type, list-item]
@@ -71,6 +67,5 @@ def denoised(
 ) -> da.Array:
     """The result, which is computed as it is written."""
     arranged = Arranged(array, samples)
-    return arranged.restored(
-        in_blocks(Pixels(arranged, arranged.chunks), model, mask, True, listener)
-    )
+    result = in_blocks(Pixels(arranged, arranged.chunks), model, mask, True, listener)
+    return arranged.restored(result)

@@ -43,9 +43,8 @@ class Samples:
 
     def restored(self, data: np.ndarray) -> np.ndarray:
         """Undo :meth:`arranged`."""
-        return data.reshape([self.file_shape[i] for i in self.order]).transpose(
-            np.argsort(self.order)
-        )
+        shape = [self.file_shape[i] for i in self.order]
+        return data.reshape(shape).transpose(np.argsort(self.order))
 
     def per_channel(self, values: list[float]) -> float | np.ndarray:
         """One value for all, or one for each of the file's channels, to broadcast over the data."""

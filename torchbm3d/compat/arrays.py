@@ -22,9 +22,8 @@ class Spectrum(NamedTuple):
         if np.ptp(power) <= 1e-6 * mean:
             return cls(mean)
         lags = autocovariance(power)
-        return cls(
-            mean, power / mean, lags, _is_patterned(lags) if patterned is None else patterned
-        )
+        patterned = _is_patterned(lags) if patterned is None else patterned
+        return cls(mean, power / mean, lags, patterned)
 
     @property
     def power(self) -> np.ndarray:
@@ -99,9 +98,8 @@ def _spectrum(given: np.ndarray, shape: tuple[int, ...]) -> Spectrum:
             f"expected sigma_psd to be a standard deviation or a power spectrum of {shape}, for "
             f"all channels or for each, got {given.shape}"
         )
-    return Spectrum.of(
-        given.clip(0).reshape([next(sides) if n > 1 else 1 for n in shape]) / given.size
-    )
+    power = given.clip(0).reshape([next(sides) if n > 1 else 1 for n in shape])
+    return Spectrum.of(power / given.size)
 
 
 def gaussian_kernel(size: tuple[int, int], std: float, std2: float = -1) -> np.ndarray:

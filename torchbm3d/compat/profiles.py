@@ -57,9 +57,8 @@ class _Profile:
 
     def get_max_3d_size(self, mode: enum.Enum) -> Any:
         """The members of a group in this stage."""
-        return self._of(
-            "max_3d_size" if hasattr(self, "max_3d_size_ht") else "max_stack_size", mode
-        )
+        name = "max_3d_size" if hasattr(self, "max_3d_size_ht") else "max_stack_size"
+        return self._of(name, mode)
 
     def get_block_threshold(self, mode: enum.Enum) -> Any:
         """The distance at which the reference cuts a group in this stage."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..estimation.description import folded
-from ..models import BM3D, BM4D, Denoiser, FrozenMatches, Noise, Profile
+from ..models import BM3D, BM4D, Denoiser, FrozenMatches, Noise
 from ..pipeline.inputs import from_numpy
 from ..stages.threshold import check_number
 from . import translation
@@ -80,14 +80,11 @@ def _stage(
 ) -> np.ndarray:
     y, first = np.empty(z.shape), pilot is None
     # The reference sharpens in its first stage, whose result the second takes only as a pilot.
-    options = (
-        not first,
-        last and bool(profile.denoise_residual),
-        profile.sharpen_alpha if first else 1,
-    )
+    options = {"wiener": not first, "sharpen": profile.sharpen_alpha if first else 1}
+    options["refilter"] = last and bool(profile.denoise_residual)
     for i, (variance, colour, lags, patterned) in enumerate(noise):
         if not i or colour is not noise[i - 1].colour:
-            model = _model(profile, z.ndim - 1, colour if patterned else None, *options)
+            model = _model(profile, z.ndim - 1, colour if patterned else None, options)
             table = None if lags is None or patterned else folded(lags)[None, None]
         sigma, peak = variance**0.5, np.abs(z[i]).max()
         # Single precision is as good and twice as fast, unless it rounds by a share of the noise.
@@ -98,38 +95,19 @@ def _stage(
     return y
 
 
-def _model(profile: Any, ndim: int, colour: np.ndarray | None, *options: Any) -> Denoiser:
+def _model(profile: Any, ndim: int, colour: np.ndarray | None, options: Any) -> Denoiser:
     try:
         ours = translation.translate(profile, ndim, colour is not None)
-        build = _kept if colour is None else functools.partial(_build, colour=colour)
-        numbers = float(profile.filter_strength), float(profile.residual_thr)
-        return build(ndim, ours, *numbers, bool(profile.print_info), *options)
+        build = _kept if colour is None else functools.partial(_build, power_spectrum=colour)
+        own = {"strength": float(profile.filter_strength), "progress": bool(profile.print_info)}
+        return build(ndim, float(profile.residual_thr), profile=ours, **own, **options)
     except (ValueError, TypeError) as error:
         message = f"the profile with {translation.changes(profile)} cannot be honoured: {error}"
         raise ValueError(message) from error
 
 
-def _build(
-    ndim: int,
-    profile: Profile,
-    strength: float,
-    residual: float,
-    progress: bool,
-    wiener: bool,
-    refilter: bool,
-    sharpen: float,
-    colour: np.ndarray | None = None,
-) -> Denoiser:
-    model = (BM3D if ndim == 2 else BM4D)(
-        power_spectrum=colour,
-        refilter=refilter,
-        sharpen=sharpen,
-        strength=strength,
-        profile=profile,
-        wiener=wiener,
-        sigma_units="data",
-        progress=progress,
-    )
+def _build(ndim: int, residual: float, **options: Any) -> Denoiser:
+    model = (BM3D if ndim == 2 else BM4D)(sigma_units="data", **options)
     if model.refilter is not None:
         model.refilter.threshold = float(check_number("residual_thr", residual))
     return model

@@ -124,9 +124,8 @@ class Pixels:
     def blocks(self, grid: Grid) -> da.Array:
         """An array whose chunks are what each block holds, broadcast if need be."""
         depth = [0, 0, *(d * (n > 1) for d, n in zip(grid.depth, grid.counts[2:], strict=True))]
-        if not isinstance(self.array, da.Array) or (
-            any(depth) and _stored(self.array)[0] is not None
-        ):
+        lazy = isinstance(self.array, da.Array)
+        if not lazy or (any(depth) and _stored(self.array)[0] is not None):
             held: da.Array = da.map_blocks(
                 _read,
                 store=dask.delayed(_Store(self.array, grid), traverse=False),
@@ -135,9 +134,8 @@ class Pixels:
                 meta=np.empty((0,) * len(grid.shape), self.dtype),
             )
             return held
-        array = da.broadcast_to(
-            self.array[(None,) * (len(self.chunks) - self.array.ndim)], grid.shape
-        )
+        added = (None,) * (len(self.chunks) - self.array.ndim)
+        array = da.broadcast_to(self.array[added], grid.shape)
         held = array.rechunk(grid.chunks, method="tasks")
         if any(depth):
             held = overlap(held, dict(enumerate(depth)), boundary="none", allow_rechunk=False)

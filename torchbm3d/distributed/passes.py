@@ -48,9 +48,8 @@ class Job:
     def call(self, x: np.ndarray, valid: np.ndarray | None, samples: slice, stats: Block) -> Tensor:
         """The model on a block."""
         sigma: Any = self.options.sigma
-        options = replace(
-            self.options, sigma=None if sigma is None else sigma[samples], stats=stats
-        )
+        sigma = None if sigma is None else sigma[samples]
+        options = replace(self.options, sigma=sigma, stats=stats)
         masked = {} if valid is None else {"mask": valid}  # a subclass need not take one
         with torch.no_grad():
             y: Tensor = self.model(from_numpy(x).to(_device(self.model)), options, **masked)
@@ -82,9 +81,8 @@ def in_blocks(
         shares = _each_block(_share, x, mask, job, states, (1,) * len(x.shape), object)
         shares = shares.rechunk((1, *shares.shape[1:]), method="tasks")
         # Computed now: in one graph with the next pass, Dask would keep every chunk for it.
-        states = list(
-            _mapped(_decide, [shares], job, states, (1,) * shares.ndim, object).compute().flat
-        )
+        decided = _mapped(_decide, [shares], job, states, (1,) * shares.ndim, object)
+        states = list(decided.compute().flat)
     job = replace(job, grid=grid(_most(states) or None))
     return _each_block(_denoise, x, mask, job, states, job.grid.chunks, x.dtype)
 

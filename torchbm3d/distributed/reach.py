@@ -63,11 +63,9 @@ def reach_of(model: Denoiser | Wrapper, calls: Sequence[Filtering] | None = None
         raise ValueError(
             "refilter=True takes the Fourier transform of a whole image, so it cannot run in blocks"
         )
-    steps, fused, last = (
-        pipeline.steps,
-        pipeline.fusion,
-        [pipeline.sharpener] if pipeline.sharpener else [],
-    )
+    steps = pipeline.steps
+    fused = pipeline.fusion
+    last = [pipeline.sharpener] if pipeline.sharpener else []
     far, period = [], []
     for axis in range(inner.ndim):
         each, total = [reach(step)[axis] for step in steps], sum(w.margin for w in wrappers)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..advice import Advice
+from ..messages import Advice
 from ..tensors.components import varying
 from ..tensors.geometry import spread
 from ..tensors.precision import positive, table
@@ -38,13 +38,9 @@ def estimate_tiles(sampled: SampledTiles, colour: bool, check: bool) -> Noise:
     assert tiles is not None
     partial = check and not is_traced(tiles) and tiles.numel() < math.prod(sampled.shape)
     if partial and (~varying(tiles, valid).flatten(1).any(1) & (span.low < span.high)).any():
-        warnings.warn(
-            Advice(
-                "the pixels that were sampled to estimate the noise are all masked or constant, "
-                "so none was found; crop to the data, or give {sigma}"
-            ),
-            stacklevel=2,
-        )
+        cause = "the pixels that were sampled to estimate the noise are all masked or constant"
+        advice = Advice(cause + ", so none was found; crop to the data, or give {sigma}")
+        warnings.warn(advice, stacklevel=2)
     batch, channels, count = tiles.shape[:3]
     shape = (batch, channels) if colour else (batch * channels, 1)
     if count * (tiles.shape[-2] // BLOCK) * (tiles.shape[-1] // BLOCK) < FEWEST_BLOCKS:
@@ -104,9 +100,8 @@ def _decided(guess: Guess, depth: int, channels: int) -> tuple[Tensor, Tensor]:
 
     Where the network is sure that the noise is white and even, or absent, it is made exactly so.
     """
-    power, curve, variance, odds = (
-        f.unflatten(0, (-1, depth, channels)).transpose(1, 2) for f in guess
-    )
+    fields = (f.unflatten(0, (-1, depth, channels)).transpose(1, 2) for f in guess)
+    power, curve, variance, odds = fields
     # What a volume's slices have in common is mostly its content, so their differences decide.
     telling = slice(min(depth - 1, 1), None)
     alive = (variance[:, :, telling, None] > 0).to(odds.dtype)

@@ -39,9 +39,8 @@ def block_pixels(shape: Sequence[int]) -> list[Tensor]:
 def sample_blocks(x: Tensor) -> Tensor:
     """(B, C, *spatial) to (B, blocks, *block), the channels pooled."""
     shape = x.shape[2:]
-    for axis, (size, starts) in enumerate(
-        zip(block_shape(shape), block_starts(shape), strict=True), 2
-    ):
+    axes = zip(block_shape(shape), block_starts(shape), strict=True)
+    for axis, (size, starts) in enumerate(axes, 2):
         x = x.unfold(axis, size, starts.step)
     return x.flatten(1, len(shape) + 1)
 

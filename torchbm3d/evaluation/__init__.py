@@ -1,1 +1,1 @@
-"""What the command and the scripts share in order to measure the library."""
+"""The measurement of quality and speed, for the command and the scripts."""

@@ -72,11 +72,9 @@ def check_target(path: Path, force: bool, dicom: bool) -> None:
 
 def rehearse(source: Source, targets: list[Path], force: bool) -> None:
     """Write blank images and throw them away, so that :func:`save` fails before any denoising."""
-    blanks = [replace(image, pixels=_blank(image.pixels)) for image in source.images]
-    with (
-        _plainly(f"it cannot be written to {targets[0]}", True),
-        scratch(targets[0].parent) as there,
-    ):
+    blanks = [replace(image, pixels=_blank(image.pixels), blank=True) for image in source.images]
+    cause = f"it cannot be written to {targets[0]}"
+    with _plainly(cause, True), scratch(targets[0].parent) as there:
         _write(replace(source, images=blanks, notes=[]), [there / t.name for t in targets])
         for path in there.iterdir():
             check_free(targets[0].parent / path.name, force)
@@ -84,10 +82,8 @@ def rehearse(source: Source, targets: list[Path], force: bool) -> None:
 
 def save(source: Source, targets: list[Path], force: bool) -> None:
     """Write all or nothing: to one file, or to one for each of the source's, in one folder."""
-    with (
-        _plainly(f"it cannot be written to {targets[0]}", True),
-        replacing(targets[0], force) as new,
-    ):
+    cause = f"it cannot be written to {targets[0]}"
+    with _plainly(cause, True), replacing(targets[0], force) as new:
         _write(source, [new.with_name(target.name) for target in targets])
 
 

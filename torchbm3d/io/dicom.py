@@ -205,9 +205,8 @@ def rewrite(source: Source, path: Path) -> bool:
     files: dict[int, tuple[Any, dict[int, np.ndarray]]] = {}
     for image in source.images:
         frames = image.layout["frames"]
-        for frame, values in zip(
-            frames, image.pixels.reshape(-1, *frames[0].stored.shape), strict=True
-        ):
+        pictures = image.pixels.reshape(-1, *frames[0].stored.shape)
+        for frame, values in zip(frames, pictures, strict=True):
             stored = np.where(frame.valid(), frame.scaling().stored(values), frame.stored)
             files.setdefault(id(frame.file), (frame.file, {}))[1][frame.number] = stored
     series = uid.generate_uid()
@@ -256,9 +255,8 @@ def _set_pixels(file: Any, stored: np.ndarray, notes: list[str]) -> None:
         stored = stored.clip(low, low + (1 << file.BitsStored) - 1)
     if not syntax.is_little_endian and stored.itemsize > 2:
         raise FileError("it is big-endian DICOM of more than 16 bits; write TIFF or NIfTI")
-    data = stored.astype(
-        stored.dtype.newbyteorder("<" if syntax.is_little_endian else ">")
-    ).tobytes()
+    order = "<" if syntax.is_little_endian else ">"
+    data = stored.astype(stored.dtype.newbyteorder(order)).tobytes()
     name = next(n for n in ("PixelData", "FloatPixelData", "DoubleFloatPixelData") if n in file)
     kind = {"f4": "OF", "f8": "OD", "u1": "OB", "i1": "OB"}.get(stored.dtype.str[1:], "OW")
     file.add_new(name, kind, data + bytes(len(data) % 2))

@@ -39,6 +39,7 @@ class Image:
         extras: Metadata by name. A writer pops what it holds, and the user is told the rest.
         valid: False where the file says, other than by a value, that there is no data.
         layout: Where the pixels were in the file, and how they were stored.
+        blank: The pixels are zeros that only test whether the image can be written.
     """
 
     pixels: Any
@@ -47,6 +48,7 @@ class Image:
     extras: dict[str, Any] = field(default_factory=dict)
     valid: np.ndarray | None = None
     layout: dict[str, Any] = field(default_factory=dict)
+    blank: bool = False
 
     def add_spacing(self, steps: Mapping[str, tuple[object, object]]) -> None:
         """Each axis' step and the name of its unit, unless they say nothing."""

@@ -41,9 +41,8 @@ def _image(file: Any, source: Source) -> Image:
     length, time = header.get_xyzt_units() if nifti else ("mm", "sec")
     steps = zip("XYZT", header.get_zooms(), (length, length, length, time), strict=False)
     image.add_spacing({axis: (step, unit) for axis, step, unit in steps})
-    if any(header[name].item() for name in _FIELDS if name in header) or (
-        nifti and header.extensions
-    ):
+    extended = nifti and header.extensions
+    if extended or any(header[name].item() for name in _FIELDS if name in header):
         image.extras["the header's other fields"] = None
     return image
 

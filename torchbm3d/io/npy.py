@@ -10,12 +10,8 @@ from .image import ALPHA, FileError, Image, Source, guess_axes
 def read(source: Source) -> list[Image]:
     with source.path.open("rb") as file:
         major, _ = np.lib.format.read_magic(file)
-        header = (
-            np.lib.format.read_array_header_1_0
-            if major == 1
-            else np.lib.format.read_array_header_2_0
-        )
-        shape, _, dtype = header(file)
+        header = np.lib.format.read_array_header_2_0
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if major == 1 else header)(file)
         if dtype.kind not in "iufc":
             raise FileError(f"it holds {dtype}, not numbers; pickled objects are never loaded")
         source.check_size(shape, dtype)

@@ -1,4 +1,4 @@
-"""What the formats for viewing share: pixels as they are to be seen, and EXIF data to match."""
+"""Shared by PNG, JPEG, WebP and BMP: orientation, EXIF data, and conversion for viewing."""
 
 import re
 import struct

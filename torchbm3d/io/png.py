@@ -75,9 +75,8 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
     if EXIF in extras:
         chunks.append((b"eXIf", extras.pop(EXIF)))
     if DPI in extras and max(extras[DPI]) < 2**31 * _INCH:
-        chunks.append(
-            (b"pHYs", struct.pack(">IIB", *(round(n / _INCH) for n in extras.pop(DPI)), 1))
-        )
+        per_metre = (round(n / _INCH) for n in extras.pop(DPI))
+        chunks.append((b"pHYs", struct.pack(">IIB", *per_metre, 1)))
     packed = extras.get(BITS) in (1, 2, 4) and pixels.shape[2] == 1
     _encode(path, pixels, extras.pop(BITS) if packed else None, chunks)
 

@@ -14,10 +14,8 @@ def shrunk(
 ) -> np.ndarray:
     """An area of ``pixels`` at this smaller shape: the mean of the data that each pixel covers."""
     area = area or tuple(slice(0, n) for n in shape)
-    edges = [
-        _edges(n, m)[a.start : a.stop + 1]
-        for n, m, a in zip(pixels.shape, shape, area, strict=True)
-    ]
+    axes = zip(pixels.shape, shape, area, strict=True)
+    edges = [_edges(n, m)[part.start : part.stop + 1] for n, m, part in axes]
     values = np.asarray(pixels[tuple(slice(edge[0], edge[-1]) for edge in edges)])
     starts, valid = [edge[:-1] - edge[0] for edge in edges], is_data(values)
     total, count = np.where(valid, values, 0), valid

@@ -38,8 +38,8 @@ def as_one(images: list[Image], name: str) -> Image:
     return _joined(images, "R")
 
 
-def in_order(paths: list[Path]) -> tuple[list[Path], list[str]]:
-    """Slices in the order of their numbers, and a note if some seem to be missing."""
+def in_order(paths: list[Path]) -> tuple[list[Path], list[Path]]:
+    """Slices in the order of their numbers, and those after which some seem to be missing."""
     numbers = {path: [*map(int, re.findall(r"\d+", path.stem))] for path in paths}
     paths = sorted(paths, key=lambda path: numbers[path])
     if len(names := {re.sub(r"\d+", "#", path.stem.lower()): path.name for path in paths}) > 1:
@@ -52,17 +52,14 @@ def in_order(paths: list[Path]) -> tuple[list[Path], list[str]]:
             "--stack needs one number that counts the slices, and these names have none; give "
             "each channel or position a folder of its own"
         )
-    paths, steps = (
-        [p for _, p in sorted(zip(counter, paths, strict=True))],
-        np.diff(sorted(counter)),
-    )
-    gaps = [path.name for path, step in zip(paths, steps, strict=False) if step > steps.min()]
-    return paths, [f"the slices' numbers jump after {gaps[0]}"] if gaps else []
+    paths = [p for _, p in sorted(zip(counter, paths, strict=True))]
+    steps = np.diff(sorted(counter))
+    return paths, [path for path, step in zip(paths, steps, strict=False) if step > steps.min()]
 
 
 def stacked(paths: list[Path], load: Callable[[Path], Source]) -> Source:
-    """Files of one picture each, as a volume."""
-    (paths, notes), parts = in_order(paths), list[Source]()
+    """Files of one picture each, in order, as a volume."""
+    parts = list[Source]()
     for path in paths:
         try:
             parts.append(load(path))
@@ -83,7 +80,7 @@ def stacked(paths: list[Path], load: Callable[[Path], Source]) -> Source:
     volume.layout = volume.layout | {"slices": parts, "guessed axes": False}
     for part, pixels in zip(parts, volume.pixels, strict=True):
         part.images[0].pixels = pixels  # a view, so that the volume is held once
-    notes += dict.fromkeys(note for part in parts for note in part.notes)
+    notes = [*dict.fromkeys(note for part in parts for note in part.notes)]
     return Source(KIND, paths, parts[0].limit, images=[volume], notes=notes)
 
 

@@ -97,10 +97,7 @@ def _image(source: Source, levels: list[Path], root: Path, pyramid: dict[str, An
         ]
     axes = _axes(described) if len(described) == array.ndim else None
     image = Image(array, axes or guess_axes(array.shape))
-    image.layout = {
-        "levels": [level.relative_to(root) for level in levels],
-        "guessed axes": not axes,
-    }
+    image.layout = {"levels": [x.relative_to(root) for x in levels], "guessed axes": not axes}
     if attributes:
         image.extras["Zarr attributes"] = None
     if nodata := _nodata(array, attributes):
@@ -143,7 +140,7 @@ def rewrite(source: Source, path: Path) -> bool:
     bare = isinstance(_open(root), zarr.Array) and not _wants_ome(root)
     if bare and _wants_ome(path) and _fits_ome(source.images[0]):
         return False
-    blank = all(map(_is_blank, (image.pixels for image in source.images)))
+    blank = source.images[0].blank
     replaced = {root / level for image in source.images for level in image.layout["levels"]}
     for folder, inner, files in os.walk(root, followlinks=True):
         new = path / Path(folder).relative_to(root)
@@ -154,11 +151,9 @@ def rewrite(source: Source, path: Path) -> bool:
             if (whole and not blank) or name in (*_METADATA, ".zgroup"):
                 shutil.copyfile(Path(folder, name), new / name)
     for image in source.images:
-        above, *smaller = (_open(path / level, "r+") for level in image.layout["levels"])
-        _store(image.pixels, above)
-        for level in [] if blank else smaller:
-            _store(_lazily_shrunk(above, level, image), level)
-            above = level
+        levels = [_open(path / level, "r+") for level in image.layout["levels"]]
+        for i, level in enumerate([] if blank else levels):
+            _store(_lazily_shrunk(levels[i - 1], level, image) if i else image.pixels, level)
     return True
 
 
@@ -169,9 +164,8 @@ def _lazily_shrunk(above: Any, level: Any, image: Image) -> Any:
 
     chunks = da.empty(level.shape, chunks=level.chunks).chunks
     meta = np.empty((0,) * level.ndim, level.dtype)
-    return da.map_blocks(
-        block, chunks=chunks, dtype=level.dtype, meta=meta, name=os.urandom(8).hex()
-    )
+    name = os.urandom(8).hex()
+    return da.map_blocks(block, chunks=chunks, dtype=level.dtype, meta=meta, name=name)
 
 
 def _wants_ome(path: Path) -> bool:
@@ -200,7 +194,9 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
     chunks = pixels.chunksize if isinstance(pixels, da.Array) else "auto"
     names = [axis.lower() + (str(i) if axes.count(axis) > 1 else "") for i, axis in enumerate(axes)]
     options = {"chunks": chunks, "dimension_names": names, **attributes}
-    _store(pixels, zarr.create_array(str(path), shape=pixels.shape, dtype=pixels.dtype, **options))
+    array = zarr.create_array(str(path), shape=pixels.shape, dtype=pixels.dtype, **options)
+    if not image.blank:
+        _store(pixels, array)
 
 
 def _description(image: Image) -> dict[str, Any]:
@@ -214,11 +210,6 @@ def _description(image: Image) -> dict[str, Any]:
     scale = {"type": "scale", "scale": [steps.get(axis, 1.0) for axis in image.axes]}
     level = {"path": "0", "coordinateTransformations": [scale]}
     return {"version": "0.5", "multiscales": [{"axes": axes, "datasets": [level]}]}
-
-
-def _is_blank(pixels: Any) -> bool:
-    """Whether it only stands in for the pixels, to see if they could be written."""
-    return isinstance(pixels, np.ndarray) and not any(pixels.strides)
 
 
 class _Gate:
@@ -241,5 +232,5 @@ def _store(pixels: Any, array: Any) -> None:
         finally:  # after a signal, a block that is still running must not make its folder again
             with gate.lock:
                 gate.array = None
-    elif not _is_blank(pixels):
+    else:
         array[...] = pixels

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from ..backends import Backend, BackendOptions
 from ..estimation.description import Noise
 from ..estimation.statistics import GlobalStatistics
+from ..messages import check_choice
 from ..migration import weights
 from ..migration.modules import restore
 from ..pipeline import filtering, inputs
@@ -22,6 +23,7 @@ from ..pipeline.filtering import Pipeline
 from ..pipeline.inputs import Mask, Sigma
 from ..pipeline.matches import FrozenMatches, check_matches
 from ..pipeline.options import (
+    AnySigma,
     CallOptions,
     InputDescription,
     SigmaUnits,
@@ -93,9 +95,9 @@ class Denoiser(nn.Module):
         progress: bool = False,
     ) -> None:
         super().__init__()
-        _check_choice("backend", backend, get_args(Backend))
-        _check_choice("color", color, get_args(Color))
-        _check_choice("sigma_units", sigma_units, get_args(SigmaUnits))
+        check_choice("backend", backend, get_args(Backend))
+        check_choice("color", color, get_args(Color))
+        check_choice("sigma_units", sigma_units, get_args(SigmaUnits))
         for name, value in (("data_range", data_range), ("memory_budget", memory_budget)):
             if value is not None and not 0 < value < math.inf:
                 raise ValueError(f"{name} must be positive and finite, got {value}")
@@ -125,7 +127,7 @@ class Denoiser(nn.Module):
             return profile
         if not isinstance(profile, str):
             raise TypeError(f"profile must be a name or a Profile, got {type(profile).__name__}")
-        _check_choice("profile", profile, tuple(cls.profiles))
+        check_choice("profile", profile, cls.profiles)
         return cls.profiles[profile]
 
     def _build(self, lags: np.ndarray | None = None) -> None:
@@ -144,7 +146,7 @@ class Denoiser(nn.Module):
     def forward(
         self,
         x: Tensor,
-        sigma: Sigma | Noise | CallOptions | None = None,
+        sigma: AnySigma = None,
         *,
         pilot: Tensor | None = None,
         mask: Mask | None = None,
@@ -171,18 +173,17 @@ class Denoiser(nn.Module):
             options = replace(options, mask=inputs.check_mask(mask, x, shape))
         if not shape[0]:
             return x.clone()
+        valid, stats = options.mask, options.stats
         with inputs.exact(x):
-            real = inputs.filled(x.reshape(shape), options.mask, options.stats)
+            real = inputs.filled(x.reshape(shape), valid, stats)
             if torch.jit.is_tracing():  # it records the tiles of one shape, and checks no other
                 real = real * inputs.require_shape(real.detach(), str([*map(int, real.shape)]))
             if pilot is not None:
-                pilot = inputs.filled(pilot.reshape(shape), options.mask, options.stats).to(
-                    real.dtype
-                )
+                pilot = inputs.filled(pilot.reshape(shape), valid, stats).to(real.dtype)
             options = fitted(options, shape, x.dtype, real, batched=x.ndim == len(shape))
             described = describe(options, real, x.dtype, pilot)
-            y = self._filter(real, pilot, described, options.stats, matches)
-            return inputs.restored(y, x.reshape(shape), options.mask).reshape(x.shape)
+            y = self._filter(real, pilot, described, stats, matches)
+            return inputs.restored(y, x.reshape(shape), valid).reshape(x.shape)
 
     def match(
         self,
@@ -254,8 +255,3 @@ def pipeline_of(model: Denoiser, origin: Shape = ()) -> Pipeline:
 def shared_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a constructor's arguments that :class:`Denoiser` takes."""
     return {name: arguments[name] for name in inspect.signature(Denoiser).parameters}
-
-
-def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")

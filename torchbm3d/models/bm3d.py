@@ -27,24 +27,11 @@ BEST = Profile(
     LearnedStep(weights="third", step=4, search_radius=23, shifts=(3,)),
     fusion=True,
 ).replace(first={"search_radius": 23, "even_window": False})
+_LEBRUN: dict[str, Any] = {"group_transform": "hadamard", "keep_dc": False}
 PAPER = Profile(
-    HardStep(
-        patch_transform="bior1.5",
-        group_transform="hadamard",
-        threshold=2.7,
-        max_distance=(2500, 5000),
-        prefilter=2.0,
-        keep_dc=False,
-    ),
-    WienerStep(
-        group_size=32,
-        group_transform="hadamard",
-        max_distance=(400, 3500),
-        noise_factor=1.0,
-        guide_mix=0.0,
-        keep_dc=False,
-    ),
-)
+    HardStep(patch_transform="bior1.5", threshold=2.7, max_distance=(2500, 5000), prefilter=2.0),
+    WienerStep(group_size=32, max_distance=(400, 3500), noise_factor=1.0, guide_mix=0.0),
+).replace(first=_LEBRUN, second=_LEBRUN)
 
 # With exact variances, the corrections tuned for white noise no longer help.
 EXACT: dict[str, dict[str, Any]] = {

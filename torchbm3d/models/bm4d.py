@@ -1,6 +1,7 @@
 """BM4D (Maggioni, Katkovnik, Egiazarian and Foi, 2013): BM3D's stages on cubes."""
 
 from types import MappingProxyType
+from typing import Any
 
 from .correlated import CorrelatedDenoiser
 from .profiles import HardStep, Profile, WienerStep
@@ -10,27 +11,10 @@ DEFAULT = Profile(
     WienerStep(patch_size=5, search_radius=7, group_size=32),
 )
 # Table 1 of the BM4D-GPU paper. It has no second step, so that one repeats the first's geometry.
-PAPER = Profile(
-    HardStep(
-        patch_size=4,
-        search_radius=5,
-        max_distance=2500,
-        group_transform="hadamard",
-        threshold=2.7,
-        window="none",
-        keep_dc=False,
-    ),
-    WienerStep(
-        patch_size=4,
-        search_radius=5,
-        max_distance=2500,
-        group_transform="hadamard",
-        noise_factor=1.0,
-        guide_mix=0.0,
-        window="none",
-        keep_dc=False,
-    ),
-)
+_BOTH: dict[str, Any] = {"patch_size": 4, "search_radius": 5, "max_distance": 2500}
+_BOTH |= {"group_transform": "hadamard", "window": "none", "keep_dc": False}
+_SECOND = WienerStep(noise_factor=1.0, guide_mix=0.0, **_BOTH)
+PAPER = Profile(HardStep(threshold=2.7, **_BOTH), _SECOND)
 
 
 class BM4D(CorrelatedDenoiser):

@@ -5,27 +5,12 @@ from types import MappingProxyType
 from .base import Denoiser
 from .profiles import Profile, VolumeStep, WienerStep
 
-PAPER = Profile(
-    VolumeStep(),
-    WienerStep(
-        step=8,
-        search_radius=16,
-        even_window=True,
-        shifts=(0, 4),
-        window="sine",
-        noise_factor=1.0,
-        guide_mix=0.0,
-    ),
-)
+_WIENER = WienerStep(step=8, search_radius=16, even_window=True, shifts=(0, 4), window="sine")
+PAPER = Profile(VolumeStep(), _WIENER).replace(second={"noise_factor": 1.0, "guide_mix": 0.0})
 # Tuned on the Kodak photographs, where the smaller windows cost little and save much time.
 DEFAULT = PAPER.replace(
     first={"search_radius": 8, "thresholds": (3.2, 2.8, 2.5), "window": "kaiser"},
-    second={
-        "search_radius": (10, 16),
-        "window": "kaiser",
-        "noise_factor": 0.7,
-        "guide_mix": 0.25,
-    },
+    second={"search_radius": (10, 16), "window": "kaiser", "noise_factor": 0.7, "guide_mix": 0.25},
 )
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..models import Denoiser, Noise
 from ..pipeline import inputs
-from ..pipeline.inputs import Mask, Sigma
-from ..pipeline.options import CallOptions
+from ..pipeline.inputs import Mask
+from ..pipeline.options import AnySigma, CallOptions
 from .wrapper import Wrapper
 
 
@@ -31,13 +31,7 @@ class Bayer(Wrapper):
         if self.ndim != 2:
             raise ValueError("a mosaic is an image, so Bayer needs a 2-D model, not BM4D")
 
-    def forward(
-        self,
-        x: Tensor,
-        sigma: Sigma | Noise | CallOptions | None = None,
-        *,
-        mask: Mask | None = None,
-    ) -> Tensor:
+    def forward(self, x: Tensor, sigma: AnySigma = None, *, mask: Mask | None = None) -> Tensor:
         """The denoised mosaic, with the shape and dtype of ``x``.
 
         Args:

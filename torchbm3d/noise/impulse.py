@@ -10,10 +10,9 @@ from torch import Tensor
 from ..estimation.sampling import sample_blocks
 from ..estimation.statistics import sampled_tiles
 from ..estimation.white import estimate_blocks, saturate
-from ..models import Noise
 from ..pipeline import inputs
-from ..pipeline.inputs import Mask, Sigma
-from ..pipeline.options import CallOptions
+from ..pipeline.inputs import Mask
+from ..pipeline.options import AnySigma, CallOptions
 from ..tensors.filling import RADII, box_sum, means
 from ..tensors.ranges import Extremes
 from .wrapper import Wrapper
@@ -45,27 +44,18 @@ class Impulse(Wrapper):
             raise ValueError(f"values must be (pepper, salt) with pepper below salt, got {values}")
         self.values = values
 
-    def forward(
-        self,
-        x: Tensor,
-        sigma: Sigma | Noise | CallOptions | None = None,
-        *,
-        mask: Mask | None = None,
-    ) -> Tensor:
+    def forward(self, x: Tensor, sigma: AnySigma = None, *, mask: Mask | None = None) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
         real, options, span = self._read(x, mask, sigma)
         trusted, contrast = self._detect(real, x.dtype, options, span)
-        y, noise = (
-            inputs.filled(real, trusted, options.stats),
-            self._given_sigma(options, x, real, span),
-        )
+        y = inputs.filled(real, trusted, options.stats)
+        noise = self._given_sigma(options, x, real, span)
         if noise is None:
             noise = self._spread(self._estimate(y, trusted, options))
             options.stats.report("sigma", noise)
         if options.color != "pca":  # the rounds hardly change the range or the colours
-            options = replace(
-                options, sampled=sampled_tiles(y, None, options.stats, y.shape[1] > 1)
-            )
+            sampled = sampled_tiles(y, None, options.stats, y.shape[1] > 1)
+            options = replace(options, sampled=sampled)
         for share in ROUNDS:
             level = torch.maximum(share * contrast, self._level(noise))
             y = torch.where(trusted, real, self._denoise(y, level, options, options.data_range))

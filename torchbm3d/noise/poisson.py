@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..advice import Advice
-from ..estimation.white import noise_estimator, saturate
+from ..estimation.white import energies, low_frequencies, saturate
+from ..messages import Advice
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
 from ..pipeline.options import CallOptions
@@ -114,12 +114,11 @@ class PoissonGaussian(Wrapper):
 @opaque("fit_line", fake=lambda x, _: (x.new_empty(x.shape[0]), x.new_empty(x.shape[0])))
 def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
     """Variance against mean, (B,) slopes and intercepts, over the blocks that hold only noise."""
-    estimator = noise_estimator(tuple(blocks.shape[2:]))
-    if not estimator.low:
+    if not low_frequencies(blocks):
         raise ValueError(
             Advice("the image is too small to fit the noise; give {gain} and {read_sigma}")
         )
-    texture, variance, _ = estimator.measure(blocks)
+    texture, variance, _ = energies(blocks)
     pixels = blocks.flatten(2)
     mean = pixels.mean(-1)
     # Repeated zeros are ordinary at low counts, but repeats of the maximum are saturation.

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ..estimation.white import estimate_blocks
-from ..models import Noise
-from ..pipeline.inputs import Mask, Sigma
-from ..pipeline.options import CallOptions
+from ..pipeline.inputs import Mask
+from ..pipeline.options import AnySigma
 from ..tensors.precision import Constant, positive, table
 from .wrapper import Wrapper, stabilised
 
@@ -60,13 +59,7 @@ class Rician(Wrapper):
         super().__init__(denoiser)
         self.excess = Constant(_excess())
 
-    def forward(
-        self,
-        x: Tensor,
-        sigma: Sigma | Noise | CallOptions | None = None,
-        *,
-        mask: Mask | None = None,
-    ) -> Tensor:
+    def forward(self, x: Tensor, sigma: AnySigma = None, *, mask: Mask | None = None) -> Tensor:
         """The estimate of the signal's magnitude, with the shape and dtype of ``x``."""
         real, options, span = self._read(x, mask, sigma)
         given = self._given_sigma(options, x, real, span)

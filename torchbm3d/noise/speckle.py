@@ -1,5 +1,6 @@
 """Speckle, as in SAR, OCT and ultrasound intensities: the signal times gamma noise."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -100,12 +101,8 @@ class Speckle(Wrapper):
             looks = log.new_full(log.shape[:2], self.looks)
             return looks, self._spread(looks[:, 0].polygamma(1).sqrt())
         with inputs.exact(log):
-            noise = from_tiles(
-                lambda sampled: estimate_tiles(sampled, colour=False, check=options.check_finite),
-                log,
-                options.mask,
-                options.stats,
-            )
+            estimate = functools.partial(estimate_tiles, colour=False, check=options.check_finite)
+            noise = from_tiles(estimate, log, options.mask, options.stats)
         # The logarithm's variance is trigamma(looks). Newton's method inverts its reciprocal.
         variance = noise.sigma.square().clamp_min(1e-6)
         looks = 0.5 + 1 / variance

@@ -11,8 +11,8 @@ from ..estimation.sampling import sample_blocks
 from ..estimation.statistics import T
 from ..models import Denoiser, Noise
 from ..pipeline import inputs
-from ..pipeline.inputs import Mask, Sigma
-from ..pipeline.options import CallOptions, call_options, fitted
+from ..pipeline.inputs import Mask
+from ..pipeline.options import AnySigma, CallOptions, call_options, fitted
 from ..tensors.filling import means
 from ..tensors.precision import positive
 from ..tensors.ranges import Extremes, extremes
@@ -31,7 +31,7 @@ class Wrapper(nn.Module):
             raise TypeError(f"expected a denoiser such as BM3D(), got {denoiser!r}")
         self.denoiser, self.ndim = denoiser, getattr(denoiser, "ndim", 2)
 
-    def _options(self, sigma: Sigma | Noise | CallOptions | None = None) -> CallOptions:
+    def _options(self, sigma: AnySigma = None) -> CallOptions:
         """Those of the call and of the model, however deeply that is wrapped."""
         model = self.denoiser
         while isinstance(model, Wrapper):
@@ -39,7 +39,7 @@ class Wrapper(nn.Module):
         return call_options(self.denoiser, sigma, model)
 
     def _read(
-        self, x: Tensor, mask: Mask | None, sigma: Sigma | Noise | CallOptions | None = None
+        self, x: Tensor, mask: Mask | None, sigma: AnySigma = None
     ) -> tuple[Tensor, CallOptions, Extremes]:
         """``x`` as real (B, C, *spatial) with its gaps filled in, the options, and its range."""
         inputs.check_tensor(x)
@@ -49,16 +49,12 @@ class Wrapper(nn.Module):
         if given is not None and not self.takes_sigma:
             raise TypeError(f"{type(self).__name__} describes its own noise, and takes no sigma")
         shape = inputs.batched_shape(x.shape, self.ndim, certain=isinstance(sigma, CallOptions))
-        options = replace(
-            self._options(sigma), mask=inputs.check_mask(mask, x, shape), sampled=None
-        )
+        valid = inputs.check_mask(mask, x, shape)
+        options = replace(self._options(sigma), mask=valid, sampled=None)
         real = inputs.filled(x.reshape(shape), options.mask, options.stats)
         span = options.stats.decide(lambda span: span, (extremes, real))
-        return (
-            real * inputs.require_finite_data(span) if options.check_finite else real,
-            options,
-            span,
-        )
+        real = real * inputs.require_finite_data(span) if options.check_finite else real
+        return real, options, span
 
     def _from_blocks(self, decision: Callable[..., T], real: Tensor, options: CallOptions) -> T:
         """``decision(blocks, valid)`` of the blocks that are sampled from the data and its mask."""

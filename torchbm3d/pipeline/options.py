@@ -56,12 +56,11 @@ class CallOptions:
     __rmul__ = __mul__
 
 
+AnySigma = Sigma | Noise | CallOptions | None
 _OPTIONS = tuple(field.name for field in dataclasses.fields(CallOptions))[1:-3]
 
 
-def call_options(
-    denoiser: Any, sigma: Sigma | Noise | CallOptions | None = None, model: Any = None
-) -> CallOptions:
+def call_options(denoiser: Any, sigma: AnySigma = None, model: Any = None) -> CallOptions:
     """A call's sigma or else the denoiser's, with the options of that or of the model within it."""
     if not isinstance(sigma, CallOptions):
         model = denoiser if model is None else model

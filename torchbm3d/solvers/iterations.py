@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ..messages import check_choice
 from ..tensors.geometry import per_axis
 from .linear import largest_eigenvalue
 from .problem import Problem, Schedule
@@ -95,8 +96,7 @@ def red(
     "gradient" form descends with momentum, 100 times by default, and needs no data step.
     The other arguments are those of :func:`pnp_admm`.
     """
-    if form not in ("fixed_point", "gradient"):
-        raise ValueError(f"form must be 'fixed_point' or 'gradient', got {form!r}")
+    check_choice("form", form, ("fixed_point", "gradient"))
     count = (30 if form == "fixed_point" else 100) if iterations is None else iterations
     problem = Problem(y, operator, noise_sigma, start)
 

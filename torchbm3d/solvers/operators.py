@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..messages import check_choice
 from ..tensors.filling import fill_gaps
 from ..tensors.geometry import per_axis
 from ..tensors.precision import positive
@@ -133,8 +134,7 @@ class Blur(Downsample):
     def __init__(
         self, kernel: Tensor | np.ndarray, boundary: Literal["circular", "unknown"] = "circular"
     ) -> None:
-        if boundary not in ("circular", "unknown"):
-            raise ValueError(f"boundary must be 'circular' or 'unknown', got {boundary!r}")
+        check_choice("boundary", boundary, ("circular", "unknown"))
         super().__init__(1, kernel)
         self.boundary = boundary
 
@@ -157,9 +157,8 @@ class Blur(Downsample):
             return lambda r: self.frame(_filter(F.pad(r, self._margins()), response))
 
         matrix, guess, misfit = in_frame(power), in_frame(1 / power), y - self(v)
-        return v + self.adjoint(
-            conjugate_gradients(matrix, misfit, y.ndim - 2, CG_ITERATIONS, guess)
-        )
+        solved = conjugate_gradients(matrix, misfit, y.ndim - 2, CG_ITERATIONS, guess)
+        return v + self.adjoint(solved)
 
     def first_guess(self, y: Tensor) -> Tensor:
         return super().first_guess(self.extend(y))

@@ -100,12 +100,8 @@ class Problem:
         """``argmin |A x - y|² + rho |x - v|²``, by the operator or by conjugate gradients."""
         if hasattr(self.operator, "data_step"):
             return cast(Tensor, self.operator.data_step(self.y, v, rho * self.gain * self.gain))
-        return v + linear.conjugate_gradients(
-            lambda x: self.normal(x) + rho * x,
-            self.back - self.normal(v),
-            self.batched,
-            CG_ITERATIONS,
-        )
+        matrix, misfit = lambda x: self.normal(x) + rho * x, self.back - self.normal(v)
+        return v + linear.conjugate_gradients(matrix, misfit, self.batched, CG_ITERATIONS)
 
 
 def _is_physics(operator: Any) -> bool:

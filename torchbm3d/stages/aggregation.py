@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..messages import check_choice
 from ..tensors.geometry import PerAxis, Shape, per_axis, positions
 from ..tensors.precision import Constant
 from .base import Stage
@@ -44,12 +45,8 @@ class Aggregator(Stage):
         weighting: Weighting = "variance",
     ) -> None:
         super().__init__()
-        if window not in ("kaiser", "sine", "none"):
-            raise ValueError(f"window must be 'kaiser', 'sine' or 'none', got {window!r}")
-        if weighting not in ("variance", "std", "tv", "none"):
-            raise ValueError(
-                f"weighting must be 'variance', 'std', 'tv' or 'none', got {weighting!r}"
-            )
+        check_choice("window", window, get_args(Taper))
+        check_choice("weighting", weighting, get_args(Weighting))
         if not 0 <= kaiser_beta <= 20:
             raise ValueError(f"kaiser_beta must lie between 0 and 20, got {kaiser_beta}")
         self.patch_size = per_axis(patch_size, "patch_size")

@@ -185,12 +185,8 @@ def _phases(
     noisy: Tensor, first: Tensor, second: Tensor, last: Tensor, soft: Tensor, unit: Tensor
 ) -> Tensor:
     """The planes, scaled to a usual size of about 1, each as its four sets of alternate pixels."""
-    parts = [
-        (5, first - last),
-        (10, second - last),
-        (3, last - soft),
-        (3, soft - box_mean(soft, 2)),
-    ]
+    parts = [(5, first - last), (10, second - last)]
+    parts += [(3, last - soft), (3, soft - box_mean(soft, 2))]
     planes = [((noisy - last) / unit).clamp(-2 * KNEE, 2 * KNEE)]
     planes += [KNEE * part / (KNEE / gain * unit + part.abs()) for gain, part in parts]
     size = tuple([-(-n // PERIOD) * PERIOD for n in noisy.shape[2:]])

@@ -1,12 +1,13 @@
 """Thresholding, the first step's shrinkage."""
 
 import math
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..messages import check_choice
 from ..tensors.geometry import PerAxis, per_axis
 from ..tensors.precision import Constant
 from .base import Stage
@@ -68,8 +69,7 @@ class HardThreshold(Stage):
         surrogate: float | None = None,
     ) -> None:
         super().__init__()
-        if shrinkage not in ("hard", "soft", "garrote"):
-            raise ValueError(f"shrinkage must be 'hard', 'soft' or 'garrote', got {shrinkage!r}")
+        check_choice("shrinkage", shrinkage, get_args(Shrinkage))
         if surrogate is not None and not surrogate > 0:
             raise ValueError(f"surrogate must be a positive width or None, got {surrogate}")
         set_number(self, "threshold", check_number("threshold", threshold))

@@ -16,15 +16,7 @@ from .matching import is_prefiltered, match
 from .rounds import adjoint
 from .stack import StackFilter
 
-__all__ = [
-    "accumulate",
-    "adjoint",
-    "convert",
-    "estimate",
-    "filter_obstacle",
-    "match",
-    "match_obstacle",
-]
+__all__ = ["adjoint", "convert", "match"]  # with the functions below, the CpuKernels
 
 
 def match_obstacle(spec: Search, device: torch.device, dtype: torch.dtype) -> str | None:

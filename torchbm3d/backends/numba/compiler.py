@@ -30,9 +30,8 @@ _jit: Any = functools.partial(numba.njit, error_model="numpy", _nrt=False, no_cf
 
 def inline(function: F) -> F:
     """A named part of a kernel."""
-    return cast(
-        F, _jit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=PartCompiler)
-    )
+    inlined = _jit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=PartCompiler)
+    return cast(F, inlined)
 
 
 @functools.cache
@@ -42,10 +41,8 @@ def _environment() -> bytes:
     modules = sorted(item for item in sys.modules.copy().items() if item[0].startswith(prefix))
     # The numbers include the stages' constants, which the kernels import.
     numbers = [v for _, m in modules for v in vars(m).values() if isinstance(v, int | float)]
-    sources = b"".join(
-        file.read_bytes()
-        for file in [*sorted(folder.glob("*.py")), folder.parent / "butterflies.py"]
-    )
+    files = [*sorted(folder.glob("*.py")), folder.parent / "butterflies.py"]
+    sources = b"".join(file.read_bytes() for file in files)
     return sources + repr((numbers, FEATURES, numba.__version__)).encode()
 
 

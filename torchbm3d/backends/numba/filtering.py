@@ -52,9 +52,8 @@ class TileFilter:
         self.kernel, tapers, layout = _kernel(spec, bool(gradients), widths is not None, dtype)
         c, extra, reach = self.kernel.constants, tapers, (0, 0)
         self.tiles, self.layout, self.planes = schedule.tiles, layout, c["output"]["images"] + 1
-        self.lead, self.plane, self.ring, self.scratch = _memory(
-            self.kernel, schedule, search, dtype
-        )
+        memory = _memory(self.kernel, schedule, search, dtype)
+        self.lead, self.plane, self.ring, self.scratch = memory
 
         limits = plain = layout.spread(operands.limits)
         if spec.rule == "hard":
@@ -86,9 +85,8 @@ class TileFilter:
     ) -> None:
         with workspace() as space:
             scratch = Scratch._make([*space.take(self.scratch), *self.ring])
-            self.kernel(
-                queue, matched, self.tiles, self.images, groups, self.tables, scratch, parts
-            )
+            data = self.tiles, self.images, groups, self.tables
+            self.kernel(queue, matched, *data, scratch, parts)
 
 
 @functools.lru_cache(64)

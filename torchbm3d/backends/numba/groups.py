@@ -116,12 +116,7 @@ def filter_tiles(
 
 @inline
 def _place(
-    c: Constants,
-    position: Pointer,
-    count: int,
-    corner: Shape,
-    ring: Ring,
-    scratch: Scratch,
+    c: Constants, position: Pointer, count: int, corner: Shape, ring: Ring, scratch: Scratch
 ) -> None:
     """List the members' first pixels in the tile, and where their lines are."""
     origin = corner[0] * ring.pitch + corner[1] * ring.row + corner[2]

@@ -17,12 +17,7 @@ from ..specs import Guide, Search
 from . import selection
 from .compiler import Kernel, Pointer
 from .search import Guides, Scratch, match_tiles
-from .simd import (
-    REGISTERS,
-    VECTOR_BYTES,
-    Form,
-    host,
-)
+from .simd import REGISTERS, VECTOR_BYTES, Form, host
 from .threads import share
 from .tiles import Groups, Tiles, division, schedule_for, three
 from .workspace import INDEX, Wanted, workspace
@@ -32,10 +27,8 @@ def match(spec: Search, guide: Guide, grid: Grid) -> Matches:
     """The groups of all references."""
     if is_prefiltered(guide):
         return tiling.match(_Prefiltered(spec, guide), spec, tiling.whole(guide.image, grid))
-    batch, tiles = (
-        len(guide.image),
-        (schedule := schedule_for(spec, guide.image.shape[2:], grid)).tiles,
-    )
+    schedule = schedule_for(spec, guide.image.shape[2:], grid)
+    batch, tiles = len(guide.image), schedule.tiles
     size = np.empty((batch, math.prod(grid.shape)), INDEX)
     position = np.empty((*size.shape, spec.group_size, len(grid.shape)), INDEX)
     matcher = TileMatcher(spec, guide, tiles, Groups(position, size, batch * grid.shape[0]))

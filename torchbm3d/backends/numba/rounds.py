@@ -46,10 +46,8 @@ def estimate(
 ) -> Tensor:
     """The whole step, from images that are not yet in their frame, and a guide or its groups."""
     search, noisy, (batch, channels, *shape) = spec.search, operands.noisy, operands.noisy.shape
-    schedule, y = (
-        schedule_for(search, tuple(shape), frame, options.origin),
-        noisy.new_empty(noisy.shape),
-    )
+    schedule = schedule_for(search, tuple(shape), frame, options.origin)
+    y = noisy.new_empty(noisy.shape)
     filter = TileFilter(spec, operands, schedule)
     rounds, dtype = _rounds(schedule, filter, batch), filter.tables.limits.dtype
     rows, references = max(r.high - r.low for r in rounds), max(r.references for r in rounds)
@@ -76,9 +74,8 @@ def accumulate(
 ) -> Sums:
     """The numerator and the denominator."""
     schedule = schedule_for(spec.search, operands.noisy.shape[2:], grid, options.origin)
-    top, bottom = _sums(
-        schedule, TileFilter(spec, operands, schedule), operands.noisy, matches, options
-    )
+    filter = TileFilter(spec, operands, schedule)
+    top, bottom = _sums(schedule, filter, operands.noisy, matches, options)
     return top, bottom
 
 
@@ -100,9 +97,8 @@ def _sums(
     first = like.new_empty(like.shape)
     rest = like.new_empty(batch, rows, channels, planes - 1, *plane)
     totals = Totals(first.numpy(), rest.numpy(), batch * rows, channels, planes, 0)
-    _run(
-        _rounds(schedule, filter, batch), None, filter, _groups(matches, schedule), totals, options
-    )
+    rounds = _rounds(schedule, filter, batch)
+    _run(rounds, None, filter, _groups(matches, schedule), totals, options)
     return [first, *rest.transpose(1, 2).unbind(3)]
 
 

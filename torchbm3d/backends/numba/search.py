@@ -15,18 +15,7 @@ import numpy as np
 from ...tensors.geometry import Shape
 from .compiler import Constants, Pointer, inline
 from .selection import select
-from .simd import (
-    add_squares,
-    add_up,
-    fill,
-    fma,
-    load,
-    pick,
-    prefetch,
-    push,
-    root,
-    store,
-)
+from .simd import add_squares, add_up, fill, fma, load, pick, prefetch, push, root, store
 from .threads import finish, take
 from .tiles import Groups, Tiles, copy_box, group_number, locate
 
@@ -57,12 +46,7 @@ class Scratch(NamedTuple):
 
 
 def match_tiles(
-    c: Constants,
-    queue: Pointer,
-    tiles: Tiles,
-    guides: Guides,
-    scratch: Scratch,
-    groups: Groups,
+    c: Constants, queue: Pointer, tiles: Tiles, guides: Guides, scratch: Scratch, groups: Groups
 ) -> None:
     members, own = guides.members, (c.radius_a * c.window_m + c.radius_m) * c.window_x + c.radius_x
     while True:
@@ -156,10 +140,8 @@ def _distances(
             for dx in range(0, c.window_x, c.lanes):
                 at = (da * c.window_m + dm) * c.window_x + dx
                 candidate = window + (da * c.pitch_a + dm * c.pitch_m + dx)
-                penalty, distance = (
-                    guides.penalty + (sample * guides.strides[2] + at),
-                    scratch.distance + at,
-                )
+                penalty = guides.penalty + (sample * guides.strides[2] + at)
+                distance = scratch.distance + at
                 if inside:
                     _sweep(c, reference, candidate, planes, count, ring, cell, penalty, distance)
                 else:

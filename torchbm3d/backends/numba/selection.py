@@ -60,10 +60,8 @@ def _bound(
     even = odd = fill(np.inf, c.bin_row)  # two chains, which overlap
     # Skipping three skews the bins against the window, or a vertical edge would fill only one.
     for i in range(0, count, 2 * c.bins + 6):
-        row, other = (
-            load(distance + i, c.bin_row, 0),
-            load(distance + (i + c.bins + 3), c.bin_row, 0),
-        )
+        row = load(distance + i, c.bin_row, 0)
+        other = load(distance + (i + c.bins + 3), c.bin_row, 0)
         even, odd = where_less(row, even, row, even), where_less(other, odd, other, odd)
     least = where_less(odd, even, odd, even)
     store(minima, least, 0)

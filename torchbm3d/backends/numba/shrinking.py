@@ -68,9 +68,8 @@ def sharpen(
         limit = load(limits + at, c.slab, c.stride) * (variance * around)
         below = dc / (energy + c.tiny)
         below = where_less(below, 1, 1, where_less(below, WIDEST**2, below, WIDEST**2))
-        sharp = where_less(
-            limit, energy, spectrum * _exp(c, _log(c, below) * (power / 2)), spectrum
-        )
+        raised = spectrum * _exp(c, _log(c, below) * (power / 2))
+        sharp = where_less(limit, energy, raised, spectrum)
         counts = where_less(limit, energy, counts + variance, counts)
         store(spectra + at, mix(sharp, c.estimate.patch_back), c.stride)
     return total(counts)
@@ -112,23 +111,17 @@ def pull_back(
     of_around = fill(0, c.tally)
     for at in range(0, members * c.line, c.lanes):
         z, u = _slab(c, spectra + at, NOISY), _slab(c, spectra + at, GRADIENT) * weight
-        steering, variance = (
-            _slab(c, spectra + at, PILOT) if c.guided else z,
-            _variance(c, spectra + at),
-        )
-        energy, limit, noise = (
-            _energy(c, steering),
-            load(limits + at, c.slab, c.stride),
-            variance * around,
-        )
+        steering = _slab(c, spectra + at, PILOT) if c.guided else z
+        variance = _variance(c, spectra + at)
+        energy = _energy(c, steering)
+        limit = load(limits + at, c.slab, c.stride)
+        noise = variance * around
         gain, of_gain = _gain(c, energy, limit, noise), mix(u * z, c.modulus)
         of_z = u * gain
         if c.guided:
             # In this order, no product overflows where the energy and the limit are both tiny.
-            of_gain, inverse = (
-                fma(gain * variance, 2 * of_kept, of_gain),
-                1 / fma(limit, noise, energy),
-            )
+            of_gain = fma(gain * variance, 2 * of_kept, of_gain)
+            inverse = 1 / fma(limit, noise, energy)
             rest = limit * noise * inverse * of_gain
             of_pilot = mix(rest * (steering * inverse * 2), c.data.patch_back)
             store(spectra + (PILOT * c.gap + at), of_pilot, c.stride)

@@ -38,10 +38,8 @@ class Form(NamedTuple):
 
 def host(itemsize: int) -> dict[str, Any]:
     """Constants for the parts of kernels that need no others, and so compile once for all."""
-    return {
-        "width": VECTOR_BYTES // itemsize,
-        "vector": Form(1, VECTOR_BYTES // itemsize, itemsize),
-    }
+    width = VECTOR_BYTES // itemsize
+    return {"width": width, "vector": Form(1, width, itemsize)}
 
 
 class BlockType(types.Type):

@@ -92,9 +92,8 @@ class StackFilter:
                 "stack": (count[0] * SIDE, count[1] * SIDE + 1, SIDE),
                 "groups": (*tile.grid.shape, SIDE, AREA),
             }
-            noisy, stack, groups = space.take(
-                tuple((n, dtype, math.prod(s)) for n, s in shapes.items())
-            )
+            wanted = tuple((name, dtype, math.prod(shape)) for name, shape in shapes.items())
+            noisy, stack, groups = space.take(wanted)
             noisy = noisy.reshape(shapes["pixels"])
             noisy[...] = self.noisy[at]
             offsets = np.tile((position @ (noisy.shape[2], 1)).astype(INDEX), 2)

@@ -76,9 +76,8 @@ _nap: Any = types.ExternalFunction("usleep", types.intc(types.uintc)) if os.name
 @_intrinsic
 def _add(_: Any, pointer: Any, amount: Any) -> Any:
     """Add atomically, and return what was there."""
-    return types.int64(pointer, types.int64), lambda _, b, __, args: b.atomic_rmw(
-        "add", *args, "acq_rel"
-    )
+    signature = types.int64(pointer, types.int64)
+    return signature, lambda _, b, __, args: b.atomic_rmw("add", *args, "acq_rel")
 
 
 @_intrinsic

@@ -118,9 +118,8 @@ def adjoint_kernel(
         limit = tl.load(limits + entry, free, 0.0, volatile=True)
         gain = _gain(energy, limit, around, real, free, WIENER)
 
-    spare = _entries(
-        image * COPIES + tl.program_id(0) // channels % COPIES, members, SIZES, KEEP_DC
-    )[0]
+    copy = image * COPIES + tl.program_id(0) // channels % COPIES
+    spare = _entries(copy, members, SIZES, KEEP_DC)[0]
     to_noisy, of_around = [part * (weight * gain) for part in u], 0.0
     if SURROGATE:
         steep, magnitude = 1 / tl.load(widths + entry, free, 1.0), tl.sqrt(energy / around)
@@ -129,10 +128,8 @@ def adjoint_kernel(
         pull = (weight * inner + of_kept) * fall / ((1 + fall) * (1 + fall)) * steep
         tl.atomic_add(of_limits + spare, -pull, free, sem="relaxed")
         tl.atomic_add(of_widths + spare, -pull * x, free, sem="relaxed")
-        of_around, outwards = (
-            tl.sum(pull * magnitude) / 2,
-            1 / tl.maximum(magnitude * around, 1e-30),
-        )
+        of_around = tl.sum(pull * magnitude) / 2
+        outwards = 1 / tl.maximum(magnitude * around, 1e-30)
         to_noisy = [to_noisy[i] + z[i] * outwards * pull for i in (0, 1)[: len(z)]]
     if WIENER:
         # In this order, no product overflows where the energy and the limit are both tiny.
@@ -147,9 +144,8 @@ def adjoint_kernel(
     tl.atomic_add(of_noisy + line + at, back(to_noisy, bank, DATA[1], SIZES), inside, sem="relaxed")
     if VARIES:
         shares = _shares(rank, SIZES[2]) * -of_around / around
-        tl.atomic_add(
-            of_local + _centre(corner, shape, PATCH), shares, rank < SIZES[2], sem="relaxed"
-        )
+        centres = of_local + _centre(corner, shape, PATCH)
+        tl.atomic_add(centres, shares, rank < SIZES[2], sem="relaxed")
 
 
 @kernel
@@ -213,20 +209,13 @@ def _entries(
     image: tl.tensor, members: tl.tensor, SIZES: tl.constexpr, KEEP_DC: tl.constexpr
 ) -> tl.tuple:
     """Where a spectrum's limits are, which of its coefficients exist, and which can shrink."""
-    rank, line = (
-        tl.arange(0, padded(SIZES[2]))[:, None, None],
-        tl.arange(0, padded(SIZES[0]))[None, :, None],
-    )
+    rank = tl.arange(0, padded(SIZES[2]))[:, None, None]
+    line = tl.arange(0, padded(SIZES[0]))[None, :, None]
     column = tl.arange(0, padded(SIZES[1]))[None, None, :]
-    entry, real = (
-        (rank * SIZES[0] + line) * SIZES[1] + column,
-        (rank < members) & (line < SIZES[0]) & (column < SIZES[1]),
-    )
-    return (
-        image * (SIZES[0] * SIZES[1] * SIZES[2]) + entry,
-        real,
-        real & (entry > 0) if KEEP_DC else real,
-    )
+    entry = (rank * SIZES[0] + line) * SIZES[1] + column
+    real = (rank < members) & (line < SIZES[0]) & (column < SIZES[1])
+    free = real & (entry > 0) if KEEP_DC else real
+    return image * (SIZES[0] * SIZES[1] * SIZES[2]) + entry, real, free
 
 
 @triton.jit

@@ -92,9 +92,8 @@ def _replace_series(file: Any, series: Any, pixels: np.ndarray, notes: list[str]
         offsets = []
         for data, offset, room in zip(segments, page.dataoffsets, page.databytecounts, strict=True):
             # What is left of the room stays as it is: some programs overstate it.
-            offsets.append(
-                handle.seek(offset) if len(data) <= room else handle.seek(0, io.SEEK_END)
-            )
+            fits = len(data) <= room
+            offsets.append(handle.seek(offset) if fits else handle.seek(0, io.SEEK_END))
             handle.write(data)
         if compression != 1 or tuple(offsets) != page.dataoffsets:
             places, sizes = (324, 325) if key.is_tiled else (273, 279)
@@ -132,9 +131,8 @@ def _encoded(planes: np.ndarray, key: Any, compression: Any) -> Iterator[list[by
         data = file.getvalue()
         for page in encoded.series[0]:
             assert page is not None
-            yield [
-                data[a : a + n] for a, n in zip(page.dataoffsets, page.databytecounts, strict=True)
-            ]
+            spans = zip(page.dataoffsets, page.databytecounts, strict=True)
+            yield [data[a : a + n] for a, n in spans]
 
 
 def _remove_tags(file: Any, page: Any, codes: set[int]) -> None:

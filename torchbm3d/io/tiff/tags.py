@@ -31,9 +31,8 @@ def add_metadata(image: Image, file: Any, series: Any, index: int) -> None:
         found[XMP] = found[XMP].encode()
     if value(274) in range(2, 9):
         found[ORIENTATION] = int(value(274))
-    resolved = (
-        282 in page.tags and 283 in page.tags and all(0 < n < math.inf for n in page.resolution)
-    )
+    stated = 282 in page.tags and 283 in page.tags
+    resolved = stated and all(0 < n < math.inf for n in page.resolution)
     across, down = page.resolution if resolved else (1, 1)
     if resolved and page.resolutionunit in (2, 3) and not file.is_imagej:
         found[DPI] = page.get_resolution("inch")
@@ -58,12 +57,8 @@ def add_metadata(image: Image, file: Any, series: Any, index: int) -> None:
             extras[name] = None
             if tag.code not in _POINTERS and tag.dtype not in (13, 18):
                 image.layout["tags"].setdefault(name, []).append(_raw(tag, file))
-    if (
-        len(series) > 1
-        and series[1] is not None
-        and series[1].offset
-        and _others(series[1].aspage())
-    ):
+    second = series[1] if len(series) > 1 else None
+    if second is not None and second.offset and _others(second.aspage()):
         extras["the tags of its later pages"] = None
 
 

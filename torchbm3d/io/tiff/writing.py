@@ -73,9 +73,8 @@ def _arranged(image: Image, ome: bool) -> tuple[np.ndarray, str]:
 def _fits(pixels: np.ndarray, axes: str) -> bool:
     """Whether ImageJ reads this back as it is."""
     in_order = "".join(axis for axis in "TZCYX" if axis in axes) == axes
-    return (
-        in_order and min(pixels.shape) > 1 and pixels.dtype.name in ("uint8", "uint16", "float32")
-    )
+    held = pixels.dtype.name in ("uint8", "uint16", "float32")
+    return in_order and min(pixels.shape) > 1 and held
 
 
 def _colour(image: Image, pixels: np.ndarray, axes: str) -> dict[str, Any]:

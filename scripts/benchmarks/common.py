@@ -1,4 +1,4 @@
-"""What the benchmark and the evaluation share: their cases, timing and the reference."""
+"""The benchmarks' cases, their timing, and the calls of the reference packages."""
 
 import importlib.util
 import statistics

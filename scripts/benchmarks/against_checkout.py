@@ -50,7 +50,7 @@ def main() -> None:
                 env=os.environ | {"PYTHONPATH": str(root.resolve())},
                 **options,
             )
-            for root in (Path(__file__).parent.parent, args.checkout)
+            for root in (Path(__file__).parents[2], args.checkout)
         ]
 
         def turn(worker: subprocess.Popen, name: str, calls: int) -> float:

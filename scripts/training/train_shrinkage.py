@@ -1,6 +1,6 @@
 """Train the two learned steps of BM3D(profile="best") on a folder of clean photographs.
 
-    python scripts/train_shrinkage.py FOLDER weights.pt
+    python scripts/training/train_shrinkage.py FOLDER weights.pt
 
 The steps are trained one after the other, each through the aggregation, on the pilots that the
 steps before it give. A run that is interrupted resumes from weights.pt.checkpoint.
@@ -15,9 +15,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from common import Checkpoint, photographs
 from PIL import Image
 from tqdm import trange
-from training import Checkpoint, photographs
 
 from torchbm3d import BM3D
 from torchbm3d.migration.weights import with_fusion

@@ -19,6 +19,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 import torchbm3d
+from torchbm3d.evaluation.measuring import header, row
 
 KINDS = {"Loads": "LDG LDS LDSM", "Barriers": "BAR", "Atomics": "RED REDG ATOM ATOMG ATOMS"}
 PARAMETERS = {80: 0x160, 90: 0x210}  # where they start in the constant bank
@@ -77,12 +78,6 @@ def measure(kernel, arguments: tuple, constants: dict, architecture: int) -> tup
     return resources, {opcode: n * compiled.metadata.num_warps for opcode, n in issued.items()}
 
 
-def row(*cells: object) -> None:
-    print(
-        "", *(f"{c:.2f}" if isinstance(c, float) else c for c in cells), "", sep=" | ", flush=True
-    )
-
-
 def main() -> None:
     models = ["BM3D", "GaussianThresholdBM3D", "BM4D"]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -90,8 +85,7 @@ def main() -> None:
     parser.add_argument("--blind", action="store_true", help="the kernels of calls without a sigma")
     parser.add_argument("--backward", action="store_true", help="those of the gradient too")
     args = parser.parse_args()
-    row("Model", "Kernel", "Target", "Registers", "Spilled", "Shared", "Instructions", *KINDS)
-    print("|---" * 10 + "|")
+    header("Model", "Kernel", "Target", "Registers", "Spilled", "Shared", "Instructions", *KINDS)
     for name in args.only:
         for architecture in PARAMETERS:
             total = collections.Counter()

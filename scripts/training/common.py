@@ -1,4 +1,4 @@
-"""What the training scripts share: their photographs, and checkpoints to resume from."""
+"""The training scripts' photographs, and checkpoints to resume from."""
 
 import argparse
 from pathlib import Path

@@ -1,6 +1,6 @@
 """Train the fusion of BM3D(profile="best") on folders of clean photographs.
 
-    python scripts/train_fusion.py FOLDER [FOLDER ...] weights.pt
+    python scripts/training/train_fusion.py FOLDER [FOLDER ...] weights.pt
 
 Load the result with ``BM3D(profile="best").load_state_dict(torch.load("weights.pt"))``.
 A run that is interrupted resumes from weights.pt.checkpoint, and ends with the same weights.
@@ -18,10 +18,10 @@ import simulation
 import soap
 import torch
 import torch.nn.functional as F
+from common import Checkpoint, photographs
 from PIL import Image
 from torch import Tensor
 from tqdm import trange
-from training import Checkpoint, photographs
 
 from torchbm3d import BM3D, estimate_noise
 from torchbm3d.estimation.description import local_variance

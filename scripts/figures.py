@@ -1,6 +1,6 @@
 """Make the README's picture: NASA's public-domain portrait of Eileen Collins, with camera noise.
 
-python scripts/before_after.py docs/before-after.jpg
+python scripts/figures.py docs/before-after.jpg
 """
 
 import argparse

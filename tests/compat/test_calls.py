@@ -1,4 +1,4 @@
-"""The calls of the reference packages. scripts/benchmark_compat.py compares them with those."""
+"""The calls of the reference packages. scripts/benchmarks/compat.py compares them with those."""
 
 import functools
 import pickle

@@ -1,6 +1,6 @@
 """Train the network of estimate_noise on simulated noise, over a folder of clean photographs.
 
-    python scripts/train_noise.py FOLDER noise.pt
+    python scripts/training/train_noise.py FOLDER noise.pt
 
 A run that is interrupted resumes from noise.pt.checkpoint.
 """
@@ -13,10 +13,10 @@ import numpy as np
 import simulation
 import torch
 import torch.nn.functional as F
+from common import Checkpoint, photographs
 from PIL import Image
 from torch import Tensor
 from tqdm import trange
-from training import Checkpoint, photographs
 
 from torchbm3d import denoise
 from torchbm3d.estimation import survey

@@ -41,9 +41,10 @@ def images(args) -> None:
     print(f"\nDnCNN on set12 at 25: {mean_psnr(network, sets['set12'], 25):.2f}")
 
 
-def real_psnr(method, folder) -> float:
+def real_psnr(folder, *methods) -> list[float]:
     pairs = map(load_pair, image_files(folder / "noisy"))
-    return fmean(score(pair.stored(method(pair.noisy)), pair.clean) for pair in pairs)
+    scores = [[score(pair.stored(f(pair.noisy)), pair.clean) for f in methods] for pair in pairs]
+    return np.mean(scores, 0).tolist()
 
 
 def correlated_psnr(method, clean: list[torch.Tensor], kernel: torch.Tensor) -> float:
@@ -59,7 +60,7 @@ def best(args) -> None:
     model, set12 = BM3D(profile="best"), measuring.images(args.data / "set12")
     header('PSNR, "best"', "Blind", "Told the noise")
     for name in REAL:
-        row(name, real_psnr(model, args.data / "real" / name), "")
+        row(name, *real_psnr(args.data / "real" / name, model), "")
     row("set12, white, 25", *(mean_psnr(f, set12, 25) for f in (lambda z, _: model(z), model)))
     for name, kernel in common.KERNELS.items():
         methods = (model, BM3D(25, profile="best", correlation=kernel))
@@ -73,7 +74,7 @@ def blind(args) -> None:
     model = BM3D()
     header("Blind, default profile", "As it comes", "Blind", "Told the noise")
     for name in REAL:
-        row(name, *(real_psnr(f, args.data / "real" / name) for f in (torch.clone, model)), "")
+        row(name, *real_psnr(args.data / "real" / name, torch.clone, model), "")
     for name in ("set12", "bsd68"):
         clean = measuring.images(args.data / name)
         for sigma in (15, 25, 50):
