@@ -1,38 +1,133 @@
-"""Make the README's picture: NASA's public-domain portrait of Eileen Collins, with camera noise.
+"""Make the manual's pictures: python scripts/figures.py docs/pictures
 
-python scripts/figures.py docs/before-after.jpg
+The photographs come with scikit-image: NASA's portrait of Eileen Collins (public domain), and
+the cameraman by Lav Varshney, the cat by Stefan van der Walt and the coffee by Rachel Michetti
+(all CC0).
 """
 
 import argparse
+from pathlib import Path
 
-import simulation
+import matplotlib.pyplot as plt
 import torch
-from PIL import Image, ImageDraw, ImageFont
+import torch.nn.functional as F
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from skimage import data
+from torch import Tensor
+from training import simulation
 
-from torchbm3d import BM3D
-from torchbm3d.evaluation.protocol import score
+from torchbm3d import BM3D, GBM3D, GaussianThresholdBM3D
+from torchbm3d.evaluation.protocol import add_gaussian, score
+from torchbm3d.noise import Impulse, PoissonGaussian
+from torchbm3d.solvers import Blur, Inpainting, pnp_admm, red
+
+# Near the reference patch whose group is shown.
+REFERENCE = (9, 12)
+
+
+def photograph(name: str) -> Tensor:
+    return torch.atleast_3d(torch.tensor(getattr(data, name)())).permute(2, 0, 1) / 255
+
+
+def panels(images: list[tuple[str, Tensor]], columns: int) -> Figure:
+    """Captioned (C, H, W) images of one shape, from 0 to 1."""
+    rows, (_, height, width) = len(images) // columns, images[0][1].shape
+    size = 9, rows * (9 / columns * height / width + 0.3)
+    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained")
+    for axis, (caption, image) in zip(axes.flat, images, strict=True):
+        axis.imshow(image.clamp(0, 1).expand(3, -1, -1).permute(1, 2, 0), interpolation="nearest")
+        axis.set_title(caption, fontsize=11)
+        axis.set_axis_off()
+    return figure
+
+
+def scored(clean: Tensor, images: dict[str, Tensor], part=...) -> list[tuple[str, Tensor]]:
+    """A part of each image, captioned with the PSNR of all of it."""
+    return [(f"{name}, {score(x, clean):.1f} dB", x[part]) for name, x in images.items()]
+
+
+def before_after() -> Figure:
+    noisy, clean = simulation.photograph(photograph("astronaut"), 120)
+    images = {"Simulated camera": noisy, "BM3D()(x)": BM3D()(noisy)}
+    return panels(scored(clean, images, (..., slice(20, 220), slice(116, 336))), 2)
+
+
+def stages() -> Figure:
+    """One group of the default first step."""
+    noisy, sigma = add_gaussian(photograph("camera")[:, 285:347, 258:320], 25, 0)[None], 25 / 255
+    step = BM3D().steps[0]
+    matches = step.matcher(noisy)
+    groups = step.extractor(noisy, matches)
+    spectra = step.transform(groups)
+    shrunk, kept = step.shrink(spectra, sigma)
+    estimates = step.transform.inverse(shrunk)
+    top, bottom = step.aggregator(estimates, matches, noisy.shape[2:], kept.sum((-2, -1)))
+    group = int((matches.position[0, :, 0] - torch.tensor(REFERENCE)).abs().sum(1).argmin())
+
+    def members(values: Tensor) -> Tensor:
+        """The group's 16 rows as 4×4 patches, with white lines between them."""
+        patches = F.pad(values[0, 0, group].view(4, 4, 8, 8), (0, 1, 0, 1), value=1.0)
+        return patches.transpose(1, 2).reshape(1, 36, 36)[:, :-1, :-1]
+
+    left = int(kept[0, 0, group].sum())
+    figure = panels(
+        [
+            ("1. Match: a reference and 15 like it", noisy[0]),
+            ("2. Extract: the group", members(groups)),
+            ("3. Transform: its 1024 coefficients", members(spectra.abs() / (6 * sigma))),
+            (f"4. Shrink: {left} are left", members(shrunk.abs() / (6 * sigma))),
+            ("The group, transformed back", members(estimates)),
+            ("5. Aggregate: all groups, averaged", (top / bottom)[0]),
+        ],
+        3,
+    )
+    for k, (y, x) in reversed([*enumerate(matches.position[0, group].tolist())]):
+        style = {"color": "gold", "linewidth": 0.8} if k else {"color": "red", "linewidth": 2}
+        figure.axes[0].add_patch(Rectangle((x - 0.5, y - 0.5), 8, 8, fill=False, **style))
+    return figure
+
+
+def models() -> Figure:
+    clean = photograph("camera")
+    noisy = add_gaussian(clean, 25, 0)
+    denoisers = {"BM3D": BM3D(25), '"fast"': BM3D(25, profile="fast")}
+    denoisers |= {'"best"': BM3D(25, profile="best"), "GBM3D": GBM3D(25)}
+    denoisers["GaussianThresholdBM3D"] = GaussianThresholdBM3D(25)
+    images = {"Sigma 25": noisy} | {name: model(noisy) for name, model in denoisers.items()}
+    return panels(scored(clean, images, (..., slice(70, 220), slice(180, 330))), 3)
+
+
+def noise() -> Figure:
+    clean = photograph("cat")[:, 40:190, 110:260].contiguous()
+    blotches = clean + Blur(torch.ones(3, 3) / 3)(0.06 * torch.randn_like(clean))
+    photons = torch.poisson(30 * clean) / 30
+    draw = torch.rand_like(clean)
+    stuck = torch.where(draw < 0.2, (draw < 0.1).float(), clean)
+    before = {"Correlated": blotches, "30 photons at white": photons, "Salt and pepper": stuck}
+    after = {"BM3D()": BM3D()(blotches), "PoissonGaussian": PoissonGaussian(BM3D())(photons)}
+    after["Impulse"] = Impulse(BM3D())(stuck)
+    return panels(scored(clean, before | after), 3)
+
+
+def solvers() -> Figure:
+    clean = photograph("coffee")[:, 20:320:2, 140:520:2].contiguous()
+    blur, holes = Blur(torch.eye(9) / 9), Inpainting(torch.rand(clean.shape[1:]) < 0.3)
+    blurred, sparse = blur(clean) + 0.01 * torch.randn_like(clean), holes(clean)
+    images = {"Motion blur": blurred, "pnp_admm": pnp_admm(blurred, blur, BM3D(), noise_sigma=0.01)}
+    images |= {"70 % missing": sparse, "red": red(sparse, holes, BM3D(), noise_sigma=0.0)}
+    return panels(scored(clean, images), 2)
 
 
 def main() -> None:
+    figures = {"before-after.jpg": before_after, "stages.png": stages, "models.jpg": models}
+    figures |= {"noise.jpg": noise, "solvers.jpg": solvers}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("output")
-    args = parser.parse_args()
-    torch.manual_seed(3)
-    noisy, clean = simulation.photograph(torch.tensor(data.astronaut()).permute(2, 0, 1) / 255, 120)
-    picture = Image.new("RGB", (2 * 440 + 6, 400), "white")
-    for i, (name, image) in enumerate(
-        {"Simulated camera": noisy, "BM3D()(x)": BM3D()(noisy)}.items()
-    ):
-        pixels = (image[:, 20:220, 116:336].clamp(0, 1) * 255).round().byte().permute(1, 2, 0)
-        picture.paste(
-            Image.fromarray(pixels.numpy()).resize((440, 400), Image.NEAREST), (446 * i, 0)
-        )
-        caption, font = f"{name}, {score(image, clean):.1f} dB", ImageFont.load_default(18)
-        ImageDraw.Draw(picture).text(
-            (446 * i + 8, 372), caption, "white", font, stroke_width=2, stroke_fill="black"
-        )
-    picture.save(args.output, quality=90, subsampling=0)
+    parser.add_argument("folder", type=Path)
+    folder = parser.parse_args().folder
+    for name, draw in figures.items():
+        torch.manual_seed(3)
+        draw().savefig(folder / name, dpi=100, pil_kwargs={"quality": 85})
 
 
 if __name__ == "__main__":

@@ -255,7 +255,7 @@ def _set_pixels(file: Any, stored: np.ndarray, notes: list[str]) -> None:
         stored = stored.clip(low, low + (1 << file.BitsStored) - 1)
     if not syntax.is_little_endian and stored.itemsize > 2:
         raise FileError("it is big-endian DICOM of more than 16 bits; write TIFF or NIfTI")
-    order = "<" if syntax.is_little_endian else ">"
+    order: Any = "<" if syntax.is_little_endian else ">"
     data = stored.astype(stored.dtype.newbyteorder(order)).tobytes()
     name = next(n for n in ("PixelData", "FloatPixelData", "DoubleFloatPixelData") if n in file)
     kind = {"f4": "OF", "f8": "OD", "u1": "OB", "i1": "OB"}.get(stored.dtype.str[1:], "OW")
