@@ -9,7 +9,7 @@ from torch import Tensor
 from .estimation.blind import estimate_tiles
 from .estimation.description import Noise
 from .estimation.sampling import sample_blocks
-from .estimation.statistics import GlobalStatistics, sampled_tiles
+from .estimation.statistics import GlobalStatistics, from_tiles
 from .estimation.white import estimate_blocks
 from .messages import check_choice
 from .models.base import Denoiser
@@ -20,7 +20,7 @@ from .models.gbm3d import GBM3D
 from .pipeline import inputs
 from .pipeline.color import MANY_BANDS
 from .pipeline.inputs import from_numpy
-from .pipeline.options import call_options
+from .pipeline.options import CallOptions
 from .tensors.ranges import extremes
 
 METHODS: dict[str, type[Denoiser]] = {
@@ -80,7 +80,7 @@ def denoise(
     model, x = METHODS[method](sigma, **options).to(device), from_numpy(data)[None].to(device)
     valid = None if mask is None else _channels_first(np.asarray(mask), data.shape, channel_axis)
     with torch.no_grad():
-        result = model(x, call_options(model), mask=valid)[0].cpu().numpy()
+        result = model(x, CallOptions.of(model), mask=valid)[0].cpu().numpy()
     result = result[0] if channel_axis is None else np.moveaxis(result, 0, channel_axis)
     return np.ascontiguousarray(result, array.dtype)
 
@@ -116,7 +116,7 @@ def estimate_noise(
     with inputs.exact(x):
         real = inputs.filled(x.detach().reshape(shape), valid, GlobalStatistics())
         valid = None if valid is None else inputs.for_parts(valid, x.dtype)
-        sampled = sampled_tiles(real, valid, GlobalStatistics())
+        sampled = from_tiles(lambda sampled: sampled, real, valid, GlobalStatistics())
         inputs.require_finite_data(sampled.span)
         return estimate_tiles(sampled, colour=real.shape[1] == 3, check=True)
 

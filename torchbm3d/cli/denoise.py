@@ -21,7 +21,7 @@ from ..io.atomic import replacing
 from ..models import Denoiser, Noise
 from ..pipeline.color import MANY_BANDS
 from ..pipeline.inputs import from_numpy
-from ..pipeline.options import call_options
+from ..pipeline.options import CallOptions
 from .background import zero_background
 from .console import report, say, usable_device, warnings_about
 from .jobs import COMPANION, Job, find_jobs
@@ -182,7 +182,7 @@ class Task:
         for first in tqdm(range(0, len(data), count), disable=not progress or len(data) <= count):
             part = slice(first, first + count), slice(samples.channels)
             x = data[part]
-            options = replace(call_options(self.inner), stats=GlobalStatistics(self.heard))
+            options = replace(CallOptions.of(self.inner), stats=GlobalStatistics(self.heard))
             if isinstance(sigma, torch.Tensor) and len(sigma) > 1:
                 options = replace(options, sigma=sigma[part[0]])
             valid = self._valid(x) if declared is None else self._valid(x) & declared[part]

@@ -17,7 +17,7 @@ from ..noise import Bayer
 from ..noise.wrapper import Wrapper
 from ..pipeline import inputs
 from ..pipeline.inputs import from_numpy
-from ..pipeline.options import CallOptions, call_options, fitted
+from ..pipeline.options import CallOptions
 from ..tensors.geometry import Shape
 from .grid import Grid, Pixels, within
 from .reach import Filtering, layers, reach_of
@@ -97,13 +97,13 @@ def _options(model: Denoiser | Wrapper, x: Pixels, batched: bool) -> CallOptions
     while wrappers and isinstance(wrappers[0], Bayer):  # the sigma within it is that of the planes
         wrappers, batched = wrappers[1:], True
         shape = (shape[0], 4, *((n + 1) // 2 for n in shape[2:]))
-    options = call_options(wrappers[0].denoiser if wrappers else inner, model=inner)
+    options = CallOptions.of(wrappers[0].denoiser if wrappers else inner, model=inner)
     if wrappers and not wrappers[0].takes_sigma:
         return replace(options, sigma=None)
     empty = from_numpy(np.empty((0, 1), x.dtype))
     with torch.no_grad():
         like = inputs.to_real(empty).to(_device(inner))
-        return fitted(options, shape, empty.dtype, like, batched)
+        return options.fitted(shape, empty.dtype, like, batched)
 
 
 def _most(states: list[Progress]) -> list[Filtering]:

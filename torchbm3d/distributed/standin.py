@@ -14,14 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..estimation.sampling import (
-    as_tiles,
-    block_pixels,
-    block_shape,
-    sample_blocks,
-    tile_pixels,
-    tile_size,
-)
+from ..estimation import sampling
 from ..estimation.statistics import GlobalStatistics, Listener, Reading, T
 from ..models import Noise
 from ..tensors.filling import means
@@ -98,9 +91,9 @@ class Block(GlobalStatistics):
 
     def _lattice(self, read: Callable[[Tensor], Any]) -> tuple[list[Tensor], Shape]:
         """The coordinates of the pixels that a direct call would sample, and a sample's size."""
-        if read is sample_blocks:
-            return block_pixels(self.size), block_shape(self.size)
-        return tile_pixels(self.size), tile_size(self.size)
+        if read is sampling.sample_blocks:
+            return sampling.block_pixels(self.size), sampling.block_shape(self.size)
+        return sampling.tile_pixels(self.size), sampling.tile_size(self.size)
 
 
 class Rehearsal(Block):
@@ -139,5 +132,5 @@ class Rehearsal(Block):
         lattice = np.empty((*like.shape[:2], *map(len, pixels)), shares[0][1].dtype)
         for places, values in shares:
             lattice[(..., *np.ix_(*places))] = values
-        tiles = as_tiles(torch.from_numpy(lattice), size).to(like.device)
-        return tiles.flatten(1, 2) if read is sample_blocks else tiles
+        tiles = sampling.as_tiles(torch.from_numpy(lattice), size).to(like.device)
+        return tiles.flatten(1, 2) if read is sampling.sample_blocks else tiles

@@ -83,10 +83,3 @@ def from_tiles(
 
     readings = [(sample_tiles, v if tiles else None) for v in (x.detach(), mask)]
     return stats.decide(decide, (extremes, x), (extremes, same), *readings)
-
-
-def sampled_tiles(
-    x: Tensor, mask: Tensor | None, stats: GlobalStatistics, tiles: bool = True
-) -> SampledTiles:
-    """The tiles themselves."""
-    return from_tiles(lambda sampled: sampled, x, mask, stats, tiles)

@@ -22,15 +22,7 @@ from ..pipeline.color import Color
 from ..pipeline.filtering import Pipeline
 from ..pipeline.inputs import Mask, Sigma
 from ..pipeline.matches import FrozenMatches, check_matches
-from ..pipeline.options import (
-    AnySigma,
-    CallOptions,
-    InputDescription,
-    SigmaUnits,
-    call_options,
-    describe,
-    fitted,
-)
+from ..pipeline.options import AnySigma, CallOptions, InputDescription, SigmaUnits, describe
 from ..pipeline.refilter import Refilter
 from ..stages.step import Step
 from ..stages.threshold import set_number
@@ -168,7 +160,7 @@ class Denoiser(nn.Module):
             self._check_pilot(pilot, x)
         if matches is not None:
             check_matches(matches, shape)
-        options = call_options(self, sigma)
+        options = CallOptions.of(self, sigma)
         if mask is not None:
             options = replace(options, mask=inputs.check_mask(mask, x, shape))
         if not shape[0]:
@@ -180,7 +172,7 @@ class Denoiser(nn.Module):
                 real = real * inputs.require_shape(real.detach(), str([*map(int, real.shape)]))
             if pilot is not None:
                 pilot = inputs.filled(pilot.reshape(shape), valid, stats).to(real.dtype)
-            options = fitted(options, shape, x.dtype, real, batched=x.ndim == len(shape))
+            options = options.fitted(shape, x.dtype, real, batched=x.ndim == len(shape))
             described = describe(options, real, x.dtype, pilot)
             y = self._filter(real, pilot, described, stats, matches)
             return inputs.restored(y, x.reshape(shape), valid).reshape(x.shape)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.sampling import sample_blocks
-from ..estimation.statistics import sampled_tiles
+from ..estimation.statistics import from_tiles
 from ..estimation.white import estimate_blocks, saturate
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
@@ -54,7 +54,7 @@ class Impulse(Wrapper):
             noise = self._spread(self._estimate(y, trusted, options))
             options.stats.report("sigma", noise)
         if options.color != "pca":  # the rounds hardly change the range or the colours
-            sampled = sampled_tiles(y, None, options.stats, y.shape[1] > 1)
+            sampled = from_tiles(lambda sampled: sampled, y, None, options.stats, y.shape[1] > 1)
             options = replace(options, sampled=sampled)
         for share in ROUNDS:
             level = torch.maximum(share * contrast, self._level(noise))

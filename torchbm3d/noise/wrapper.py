@@ -12,7 +12,7 @@ from ..estimation.statistics import T
 from ..models import Denoiser, Noise
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
-from ..pipeline.options import AnySigma, CallOptions, call_options, fitted
+from ..pipeline.options import AnySigma, CallOptions
 from ..tensors.filling import means
 from ..tensors.precision import positive
 from ..tensors.ranges import Extremes, extremes
@@ -36,7 +36,7 @@ class Wrapper(nn.Module):
         model = self.denoiser
         while isinstance(model, Wrapper):
             model = model.denoiser
-        return call_options(self.denoiser, sigma, model)
+        return CallOptions.of(self.denoiser, sigma, model)
 
     def _read(
         self, x: Tensor, mask: Mask | None, sigma: AnySigma = None
@@ -69,7 +69,7 @@ class Wrapper(nn.Module):
         self, options: CallOptions, x: Tensor, real: Tensor, span: Extremes
     ) -> Tensor | Noise | None:
         """The sigma that was told, in the data's units, to broadcast over the whole of it."""
-        sigma = fitted(options, real.shape, x.dtype, real, x.ndim == real.ndim).sigma
+        sigma = options.fitted(real.shape, x.dtype, real, x.ndim == real.ndim).sigma
         if not isinstance(sigma, Tensor):
             return sigma if isinstance(sigma, Noise) else None
         if options.check_finite:

@@ -6,7 +6,7 @@ pass on their own.
 
 import dataclasses
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -49,7 +49,33 @@ class CallOptions:
     sampled: SampledTiles | None = None  # of data so like the input that they stand for its own
     stats: GlobalStatistics = dataclasses.field(default_factory=GlobalStatistics)
 
-    def __mul__(self, factor: float) -> "CallOptions":
+    @staticmethod
+    def of(denoiser: Any, sigma: "AnySigma" = None, model: Any = None) -> "CallOptions":
+        """A call's sigma or else the denoiser's, and the options of that or of ``model``."""
+        if not isinstance(sigma, CallOptions):
+            model = denoiser if model is None else model
+            own = {name: getattr(model, name) for name in _OPTIONS if hasattr(model, name)}
+            sigma = CallOptions(sigma, stats=GlobalStatistics(), **own)  # Dynamo needs it given
+        if sigma.sigma is not None:
+            return sigma
+        return replace(sigma, sigma=getattr(denoiser, "sigma", None))
+
+    def fitted(self, shape: Shape, dtype: torch.dtype, like: Tensor, batched: bool) -> Self:
+        """With sigma checked against (B, C, *spatial) of this type, and placed as ``like`` is."""
+        is_colour(self.color, shape[1], dtype.is_complex)
+        shape = self.stats.shape(shape)
+        if self.lags is not None and self.lags.shape[0] not in (1, shape[1]):
+            raise ValueError(
+                f"the correlation is for {self.lags.shape[0]} channels, and x has {shape[1]}"
+            )
+        if isinstance(self.sigma, Noise):
+            real = (shape[0], shape[1] * (1 + dtype.is_complex), *shape[2:])
+            return replace(self, sigma=fitted_noise(self.sigma, real, like))
+        if self.sigma is None:
+            return self
+        return replace(self, sigma=inputs.sigma_field(self.sigma, shape, like, batched))
+
+    def __mul__(self, factor: float) -> Self:
         """For a subclass or a hook that scales the sigma that it is called with."""
         return replace(self, strength=self.strength * factor)
 
@@ -58,37 +84,6 @@ class CallOptions:
 
 AnySigma = Sigma | Noise | CallOptions | None
 _OPTIONS = tuple(field.name for field in dataclasses.fields(CallOptions))[1:-3]
-
-
-def call_options(denoiser: Any, sigma: AnySigma = None, model: Any = None) -> CallOptions:
-    """A call's sigma or else the denoiser's, with the options of that or of the model within it."""
-    if not isinstance(sigma, CallOptions):
-        model = denoiser if model is None else model
-        own = {name: getattr(model, name) for name in _OPTIONS if hasattr(model, name)}
-        sigma = CallOptions(
-            sigma, stats=GlobalStatistics(), **own
-        )  # Dynamo cannot make the default
-    if sigma.sigma is not None:
-        return sigma
-    return replace(sigma, sigma=getattr(denoiser, "sigma", None))
-
-
-def fitted(
-    options: CallOptions, shape: Shape, dtype: torch.dtype, like: Tensor, batched: bool
-) -> CallOptions:
-    """With its sigma checked against (B, C, *spatial) of this type, and placed as ``like`` is."""
-    is_colour(options.color, shape[1], dtype.is_complex)
-    shape = options.stats.shape(shape)
-    if options.lags is not None and options.lags.shape[0] not in (1, shape[1]):
-        raise ValueError(
-            f"the correlation is for {options.lags.shape[0]} channels, and x has {shape[1]}"
-        )
-    if isinstance(options.sigma, Noise):
-        real = (shape[0], shape[1] * (1 + dtype.is_complex), *shape[2:])
-        return replace(options, sigma=fitted_noise(options.sigma, real, like))
-    if options.sigma is None:
-        return options
-    return replace(options, sigma=inputs.sigma_field(options.sigma, shape, like, batched))
 
 
 def _needs_tiles(options: CallOptions) -> bool:
@@ -104,7 +99,7 @@ def _needs_tiles(options: CallOptions) -> bool:
 def describe(
     options: CallOptions, real: Tensor, dtype: torch.dtype, pilot: Tensor | None
 ) -> InputDescription:
-    """The range, the noise and the channels' arrangement, given what :func:`fitted` returned."""
+    """The range, the noise and the channels' arrangement, once the options are ``fitted``."""
     stats, tiles = options.stats, _needs_tiles(options)
     if options.sampled is not None:
         described, estimate = _described(options, options.sampled, dtype, pilot)

@@ -1,25 +1,15 @@
 """Block matching: for each reference patch, the most similar patches near it."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..tensors import geometry
 from ..tensors.bases import separable
-from ..tensors.geometry import (
-    PerAxis,
-    Shape,
-    check_layout,
-    last_axes,
-    per_axis,
-    positions,
-    require_like,
-    sliding,
-    spread,
-)
+from ..tensors.geometry import PerAxis, Shape, last_axes, per_axis, positions, sliding, spread
 from ..tensors.precision import Constant, matmul, table
 from ..tensors.tracing import can_branch
 from .base import Stage
@@ -29,24 +19,17 @@ from .groups import Grid, Matches
 STRONG_NOISE = 40.001
 
 
-class Moments(NamedTuple):
+def moments(x: Tensor, patch_size: Shape) -> tuple[Tensor, Tensor]:
     """The mean of the patch at every position, and its sum of squares about that mean."""
-
-    mean: Tensor
-    energy: Tensor
-
-
-def moments(x: Tensor, patch_size: Shape) -> Moments:
-    """Moments of (B, C, *spatial), merged axis by axis so that no large squares cancel."""
     mean, energy, count = x, None, 1
-    for axis, size in enumerate(patch_size, 2):
+    for axis, size in enumerate(patch_size, 2):  # axis by axis, no large squares cancel
         parts = mean.unfold(axis, size, 1).movedim(-1, 0).contiguous()
         mean = parts.mean(0)
         scatter = (parts - mean).square().sum(0) * count
         energy = scatter if energy is None else scatter + energy.unfold(axis, size, 1).sum(-1)
         count *= size
     assert energy is not None
-    return Moments(mean, energy)
+    return mean, energy
 
 
 @table
@@ -167,7 +150,7 @@ class FFTMatcher(Stage):
 
     def check(self, guide: Tensor, grid: Grid | None = None) -> None:
         """Refuse an image that cannot fill a group, and references that lie outside it."""
-        check_layout(guide, self.patch_size)
+        geometry.check_layout(guide, self.patch_size)
         shape = tuple(guide.shape[2:])
         if self.candidates(shape) < self.group_size:
             raise ValueError(f"an image of {shape} is too small for groups of {self.group_size}")
@@ -211,17 +194,17 @@ class FFTMatcher(Stage):
 
     def distances(self, guide: Tensor, sigma: Tensor, grid: Grid) -> Tensor:
         """(B, *grid, *window) from each reference to its candidates; infinite outside the image."""
-        stats = moments(guide, self.patch_size)
+        mean, energy = moments(guide, self.patch_size)
         # With r and q taken about their means: |r|² + |q|² - 2 r·q + pixels (mean r - mean q)².
-        shift = self._around(stats.mean, grid) - self._at(stats.mean, grid)
-        energy = stats.energy.sum(1, keepdim=True)
+        shift = self._around(mean, grid) - self._at(mean, grid)
+        energy = energy.sum(1, keepdim=True)
         distance = self._around(energy, grid, fill=math.inf) + self._at(energy, grid)
-        distance.add_(self._correlate(guide, stats.mean, grid), alpha=-2)
+        distance.add_(self._correlate(guide, mean, grid), alpha=-2)
         return distance.add_(_sum_channels(shift.square_()), alpha=math.prod(self.patch_size))[:, 0]
 
     def total_penalty(self, sigma: Tensor, given: Tensor | None) -> Tensor | None:
         """(B, *window) the matcher's own penalty and that of a call, if there is either."""
-        require_like(sigma, penalty=(given, (len(sigma), *self.window)))
+        geometry.require_like(sigma, penalty=(given, (len(sigma), *self.window)))
         if self.penalty is None:
             return given
         own = self.penalty.like(sigma)[None]
@@ -331,10 +314,10 @@ class AngularMatcher(FFTMatcher):
         return (1e-4 * math.prod(self.patch_size) * sigma.square().sum(1)).clamp_min(1e-30)
 
     def distances(self, guide: Tensor, sigma: Tensor, grid: Grid) -> Tensor:
-        stats = moments(guide, self.patch_size)
+        mean, energy = moments(guide, self.patch_size)
         flat = self.flatness(sigma)
-        scale = (stats.energy.sum(1, keepdim=True) + spread(flat, guide)).rsqrt()
-        products = self._correlate(guide, stats.mean, grid)
+        scale = (energy.sum(1, keepdim=True) + spread(flat, guide)).rsqrt()
+        products = self._correlate(guide, mean, grid)
         cosine = (products + spread(flat, products)) * self._at(scale, grid)
         one = self._around(torch.ones_like(scale), grid, fill=math.inf)
         return (one - cosine * self._around(scale, grid))[:, 0]
