@@ -15,6 +15,7 @@ from support import ROOT, threads
 from torchbm3d import BM3D
 
 
+@pytest.mark.slow
 def test_notebooks():
     """In one kernel, which is wiped between them: starting it takes longer than they do."""
     paths, cells = sorted(ROOT.glob("notebooks/*.ipynb")), []
@@ -31,6 +32,7 @@ def test_notebooks():
     assert all(pictures)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["deblur_pnp_admm", "inpaint_red", "compressed_sensing_mri", "sparse_view_ct"]
 )
@@ -57,6 +59,7 @@ def train(tmp_path, monkeypatch):
     torch.set_flush_denormal(False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "learned"),
     [("train_shrinkage", "steps.2.shrink.decode"), ("train_fusion", "fusion.own.back.weight")],
@@ -87,6 +90,7 @@ def test_the_shipped_weights_are_small():
     assert (ROOT / "torchbm3d" / "models" / "best.pt").stat().st_size <= 300_000
 
 
+@pytest.mark.slow
 def test_training_the_estimator_is_seeded(train):
     first, second = (train("train_noise", name, "--examples", "10") for name in ("a.pt", "b.pt"))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
@@ -94,6 +98,7 @@ def test_training_the_estimator_is_seeded(train):
     assert first.keys() == torch.load(ROOT / "torchbm3d" / "estimation" / "noise.pt").keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["README", "guide", "switching", "solvers", "noise", "volumes"])
 def test_manual(page, tmp_path, monkeypatch, no_reference):
     monkeypatch.chdir(tmp_path)
@@ -105,3 +110,12 @@ def test_manual(page, tmp_path, monkeypatch, no_reference):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     assert blocks
     exec("\n".join(blocks), {"__name__": "manual", "x": torch.rand(1, 3, 64, 64, device=device)})
+
+
+@pytest.mark.slow
+def test_the_manuals_pictures_are_drawn(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path)])
+    runpy.run_path(f"{ROOT}/scripts/figures.py", run_name="__main__")
+    shown = {path.name for path in (ROOT / "docs" / "pictures").iterdir()}
+    assert {path.name for path in tmp_path.iterdir()} == shown - {"psnr-time.png"}

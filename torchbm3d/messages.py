@@ -5,13 +5,14 @@ from collections.abc import Iterable
 
 
 class Advice(str):
-    """A message in which ``{read_sigma}`` names an argument, or for the command its flag."""
+    """A message in which ``{gain|--gain}`` gives the library's wording, and the command's."""
 
     for_command: str
 
     def __new__(cls, text: str) -> "Advice":
-        advice = super().__new__(cls, re.sub(r"{(\w+)}", r"\1", text))
-        advice.for_command = re.sub(r"{(\w+)}", lambda m: "--" + m[1].replace("_", "-"), text)
+        either = re.compile(r"{(.*?)\|(.*?)}")
+        advice = super().__new__(cls, either.sub(r"\1", text))
+        advice.for_command = either.sub(r"\2", text)
         return advice
 
 

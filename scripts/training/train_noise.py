@@ -21,6 +21,7 @@ from tqdm import trange
 from torchbm3d import denoise
 from torchbm3d.estimation import survey
 from torchbm3d.estimation.network import NoiseNetwork, expected_energies, knot_shares
+from torchbm3d.estimation.sampling import sample_tiles
 from torchbm3d.estimation.survey import Blocks
 from torchbm3d.tensors.components import mix
 
@@ -49,7 +50,7 @@ class Example(NamedTuple):
 def example(photos: simulation.Photos) -> Example:
     instrument = simulation.pick(INSTRUMENTS)
     noisy, clean = instrument(photos)
-    tiles, noise = (survey.sample_tiles(x[None]) for x in (noisy, noisy - clean))
+    tiles, noise = (sample_tiles(x[None]) for x in (noisy, noisy - clean))
     colour = simulation.chance(
         {simulation.camera: 0.85, simulation.microscope: 0.15}.get(instrument, 0.4)
     )

@@ -98,6 +98,7 @@ def fail(*_, **__):
     raise SystemError("no compiler today")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name", "fault", "message"),
     [
@@ -134,6 +135,7 @@ def test_auto_warns_once_when_numba_cannot_compile(monkeypatch):
         BM3D(0.1, profile=TINY, backend="numba")(z)
 
 
+@pytest.mark.slow
 def test_the_triton_kernels_compile_for_real_gpus_lean_and_without_spills():
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     command = [sys.executable, ROOT / "scripts/benchmarks/compile_triton.py", "--only", "BM3D"]

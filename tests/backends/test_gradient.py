@@ -70,6 +70,7 @@ def compare(kernels, step, shape, *, samples=2, channels=2, uneven=True):
         assert error <= (1e-9 if kernels is numba else 2e-4) * size + 1e-12, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "index", "shape"),
     [(BM3D, 0, (140, 75)), (BM3D, 1, (24, 80)), (BM4D, 0, (7, 28, 10)), (BM4D, 1, (8, 29, 8))],
@@ -99,6 +100,7 @@ OTHERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernels", [numba, triton], ids=["numba", "triton"])
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_steps(name, kernels):
@@ -106,11 +108,13 @@ def test_other_steps(name, kernels):
     compare(kernels, step, (4, 4, 5)[-len(step.layout.step) :], samples=1 + (name == "cut-off"))
 
 
+@pytest.mark.slow
 def test_numba_for_exact_variances():
     step = WienerStep(**SMALL).build(2, torch.tensor([[0.4, 1, 0.4]]).numpy())
     compare(numba, learnable(step), (9, 9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [0, 1])
 def test_triton_for_the_default(index):
     compare(triton, learnable(BM3D().steps[index]), (11, 11), samples=1, channels=1)
@@ -124,6 +128,7 @@ def leaves():
     return noisy(photo(20, 23)).requires_grad_(), torch.tensor(0.1, requires_grad=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [BM3D, GaussianThresholdBM3D])
 def test_a_model_has_the_gradients_of_the_torch_path_and_runs_no_stage(kind, monkeypatch):
     both = leaves()
@@ -178,6 +183,7 @@ def doubled(*arguments, adjoint=triton.adjoint):
     return found._replace(limits=2 * found.limits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernels", "fault", "message"),
     [(numba, failing, "not today"), (triton, doubled, "gradients of sigma differ")],

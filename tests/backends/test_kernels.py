@@ -54,6 +54,7 @@ def compare(
     assert (ours[1] / expected[1] - 1).abs().mean() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("uneven", [False, True])
 @pytest.mark.parametrize(("kind", "profile"), PROFILES)
 def test_numba_for_every_profile(kind, profile, uneven):
@@ -68,11 +69,13 @@ def test_numba_for_every_profile(kind, profile, uneven):
         )
 
 
+@pytest.mark.slow
 def test_numba_for_correlated_noise():
     for step in BM3D(correlation=torch.rand(3, 5)).steps:
         compare(numba, step, (40, 50))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "shape"),
     [
@@ -128,6 +131,7 @@ def test_numba_converts_to_the_same_bits(channels, back):
     assert torch.equal(numba.convert(x, conversion), convert(x, conversion))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [BM3D, GaussianThresholdBM3D, BM4D])
 def test_the_default_steps_have_triton_kernels_and_a_check_that_good_kernels_pass(kind):
     for step in kind().steps:
@@ -152,6 +156,7 @@ def test_shapes_are_checked_before_a_kernel_runs(kernels):
 
 
 # Triton's interpreter takes a third of a second for each reference patch, so these are tiny.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "index", "shape"),
     [
@@ -166,6 +171,7 @@ def test_triton_for_the_defaults(kind, index, shape):
     compare(triton, kind().to(GPU).steps[index], shape, sigmas=(20,), device=GPU)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("uneven", [False, True])
 def test_triton_for_batches_channels_and_cutoffs(uneven):
     options = {

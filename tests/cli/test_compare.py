@@ -9,6 +9,7 @@ from torchbm3d.cli import main
 from torchbm3d.cli.arguments import COMPARED
 
 
+@pytest.mark.slow
 def test_compare(tmp_path, capsys):
     for name, colour in (("=1+1.png", False), ("007.png", True)):
         pixels = (photo(40, 44, colour=colour) * 255).byte().permute(1, 2, 0).squeeze().numpy()

@@ -128,6 +128,7 @@ def test_stacks_are_read_by_their_axes(kind, metadata):
     )
 
 
+@pytest.mark.slow
 def test_nifti_keeps_its_affine_type_and_scaling(capsys):
     stored, affine = np.stack([pixels(6, 12, 14, dtype="i2")] * 2, -1), np.diag([2.0, -3, 4, 1])
     image = nibabel.Nifti1Image(stored, affine)
@@ -164,6 +165,7 @@ def test_zarr_goes_through_blocks(version, capsys):
     assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(0.1, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", ["gaussian", "poisson", "rician", "impulse", "speckle", "correlated"]
 )
@@ -317,6 +319,7 @@ def test_the_sample_files(tmp_path, no_filter):
                 np.testing.assert_array_equal(after.pixels, before.pixels, strict=True)
 
 
+@pytest.mark.slow
 def test_files_from_the_field(tmp_path, capsys, no_filter):
     samples = data_folder("field")
     assert denoise(samples, "out", "--sigma", 0) == 0

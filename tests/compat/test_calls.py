@@ -76,6 +76,7 @@ def test_the_default_is_our_default():
     assert compat.bm3d_rgb is bm3d.bm3d_rgb
 
 
+@pytest.mark.slow
 def test_sigma_is_in_the_units_of_the_data():
     y = bm3d(Z, 0.1)
     alike(bm3d(Z * 255, 25.5) / 255, y)
@@ -102,6 +103,7 @@ def test_rgb(space, ours):
     alike(bm3d.bm3d_rgb(z, [0.1] * 3, "np", space), y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "x", "kernel"),
     [
@@ -144,6 +146,7 @@ def test_deblurring(shape):
     )
 
 
+@pytest.mark.slow
 def test_deblurring_colour_and_without_noise():
     psf = bm3d.gaussian_kernel((5, 7), 1, 1.5)
     z = ndimage.convolve(COLOUR, psf[..., None], mode="wrap")
@@ -171,6 +174,7 @@ def test_every_profile_denoises(on_torch, package, name):
     assert gain(package(z, 0.1, getattr(package, name)()), z, x) > 4
 
 
+@pytest.mark.slow
 def test_attributes_reach_the_steps():
     changed = {"bs_wiener": 6, "search_window_ht": 21, "lambda_thr3d": 2.5, "mu2": 1, "beta": 1}
     ours = translation.translate(profile(transform_3rd_dim_name="dct", **changed), 2, False)

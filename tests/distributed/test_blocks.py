@@ -52,6 +52,7 @@ def small(sigma=None, **options):
     return BM3D(sigma, profile=profile, wiener=False, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "shape", "chunks"),
     [
@@ -80,6 +81,7 @@ def test_the_units_of_sigma_are_settled_for_the_whole_array():
     check(BM3D(25), z, (30, 100), "synchronous")
 
 
+@pytest.mark.slow
 def test_batches_colour_complex_and_integers():
     z = noisy(torch.stack([photo(20, 220, colour=True)] * 3))
     check(BM3D(torch.tensor([0.05, 0.1, 0.2])), z, (2, 1, 20, 110))
@@ -104,6 +106,7 @@ def with_gaps(z):
     return z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.1, None])
 def test_masks(sigma):
     z = with_gaps(noisy(photo(100, 230, colour=True)))
@@ -112,6 +115,7 @@ def test_masks(sigma):
     check(small(sigma), z, (3, 50, 55), mask=da.isfinite(da.from_array(z.numpy(), 31)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize(
     "model",
@@ -152,6 +156,7 @@ def test_a_noise_model_on_a_volume():
     check(Rician(BM4D(wiener=False)), noisy(photo(100, 16, 16))[0].abs(), (49, 16, 16))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["dask", "view", "zarr", "memmap"])
 def test_a_block_reads_its_own_halo_from_a_store(form, tmp_path):
     z = with_gaps(noisy(photo(100, 230))[0]).numpy()
@@ -166,6 +171,7 @@ def test_a_block_reads_its_own_halo_from_a_store(form, tmp_path):
     np.testing.assert_allclose(lazy, small()(torch.tensor(z), mask=np.isfinite(z)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_passes_keep_no_chunks():
     alive, most = weakref.WeakValueDictionary(), []
 
@@ -222,6 +228,7 @@ def test_a_model_that_has_run_can_go_from_worker_to_worker(model):
     assert torch.equal(loads(dumps({"model": to_serialize(model)}))["model"](z), expected)
 
 
+@pytest.mark.slow
 def test_a_cluster_rechunks_and_survives_a_killed_worker(tmp_path):
     z, model = noisy(photo(12, 150, 150))[0], BM4D(25)
     expected = model(z)

@@ -16,6 +16,7 @@ from torchbm3d.noise import Rician
 from torchbm3d.solvers import Blur
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "every", "least"), [("cc15", 1, 37.7), ("polyu", 8, 38.4), ("fmd", 4, 34.2)]
 )
@@ -34,12 +35,14 @@ def test_a_noisy_jpeg():
     assert gain(y, z, x) > 3.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "profile"), PROFILES)
 def test_every_profile_takes_an_estimate(kind, profile):
     x = photo(*((96, 96) if kind.ndim == 2 else (8, 64, 64)), colour=True)
     assert gain(kind(profile=profile)(blotchy(x)), blotchy(x), x) > 3.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [torch.ones(1, 15), torch.ones(3, 3)], ids=["streaks", "blur"])
 def test_blind_is_near_the_known_kernel(kernel):
     x = photo(192, 192)
@@ -47,6 +50,7 @@ def test_blind_is_near_the_known_kernel(kernel):
     assert gain(BM3D()(z), BM3D(0.1, correlation=kernel)(z), x) > -0.5
 
 
+@pytest.mark.slow
 def test_best_takes_a_kernel_and_warns_of_a_diagonal_one():
     x, kernel = photo(96, 96), torch.ones(1, 9) / 3
     z = x + Blur(kernel)(noisy(0 * x))
@@ -106,6 +110,7 @@ def test_the_estimate_is_a_value():
         BM4D()(torch.rand(3, 8, 8, 8), noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(300, 330), (8, 70, 70)])
 def test_the_estimate_has_the_same_bits_on_any_thread_count(shape):
     z, fields = blotchy(photo(*shape, colour=True)), []
@@ -116,6 +121,7 @@ def test_the_estimate_has_the_same_bits_on_any_thread_count(shape):
         torch.testing.assert_close(other, fields[0], atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_an_image_without_noise_comes_back_unchanged():
     y, x = torch.meshgrid(*[torch.arange(-64.0, 64)] * 2, indexing="ij")
     disc = 0.2 + 0.5 * (y.hypot(x) < 40) + 0.1 * (x > 10)

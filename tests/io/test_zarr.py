@@ -151,6 +151,7 @@ def test_faults_in_a_block_keep_their_cause(capsys):
     assert os.listdir() == ["in.zarr"]
 
 
+@pytest.mark.slow
 def test_a_signal_leaves_nothing_behind():
     z = np.tile(pixels(64, 64), (2000, 1, 1))
     zarr.create_array("in.zarr", data=z, chunks=(10, 64, 64), dimension_names=["well", "y", "x"])

@@ -24,6 +24,7 @@ def test_profiles_of_version_1():
         assert abs(kinds[name](0.1, profile=profile, backend="torch")(z).std() / spread - 1) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["learned", "gbm3d", "correlated", "wrapped"])
 def test_whole_models_of_version_1(name):
     stored = torch.load(STORED / "outputs-1.pt")
@@ -123,6 +124,7 @@ def test_functions_of_version_2():
     assert functions == [torchbm3d.denoise, torchbm3d.estimate_noise, torchbm3d.estimate_sigma]
 
 
+@pytest.mark.slow
 def test_an_old_path_opens_in_a_process_that_has_imported_nothing():
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0])"
     with (STORED / "noise-2.pickle").open("rb") as file:

@@ -51,6 +51,7 @@ def record(model, shape, move=True, arguments=lambda x: {}):
     return recorder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "profile"), PROFILES)
 def test_no_sync_no_copy_and_no_float64(kind, profile):
     shape = (2, 3, 37, 31) if kind.ndim == 2 else (2, 1, 9, 13, 11)
@@ -63,6 +64,7 @@ def test_correlated_noise_needs_no_sync():
     assert record(BM3D(25, correlation=torch.ones(3, 3), check_finite=False), (37, 31)).copies == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MODELS)
 @pytest.mark.parametrize(
     "arguments",
@@ -76,6 +78,7 @@ def test_any_noise_needs_no_sync(kind, arguments):
     assert recorder.copies == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2, 3, 4, 32, 32), (2, 1, 4, 4, 32, 32)])
 def test_the_estimator_within_its_operator_needs_no_sync(shape):
     class Estimator(NoiseNetwork):
@@ -93,6 +96,7 @@ def test_a_model_left_on_the_cpu_takes_cuda_input():
     assert record(model, (9, 9), move=False).copies == 1  # of its sigma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [BM3D, GBM3D, GaussianThresholdBM3D])
 def test_few_launches_and_no_more_for_a_batch(kind):
     def launches(*shape):
@@ -107,12 +111,14 @@ def test_few_launches_and_no_more_for_a_batch(kind):
     assert launches(1, 1, 512, 512) <= 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [39, 41])
 def test_no_tensor_outgrows_the_budget(sigma):
     model = BM3D(sigma, profile="paper", check_finite=False, memory_budget=256 << 20)
     assert record(model, (1, 1, 300, 400)).largest <= 256 << 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MODELS)
 def test_deterministic_mode(kind):
     device = "cuda" if torch.cuda.is_available() else "cpu"

@@ -16,6 +16,7 @@ def small(kind):
     return noisy(photo(*((20, 23) if kind.ndim == 2 else (7, 8, 9))))
 
 
+@pytest.mark.slow
 @each_model
 def test_gradcheck(kind):
     z = small(kind).double().requires_grad_()
@@ -32,6 +33,7 @@ def test_gradcheck(kind):
     )
 
 
+@pytest.mark.slow
 @each_model
 @pytest.mark.parametrize("level", [0.0, 0.1])
 def test_gradients_are_finite_on_flat_images(kind, level):
@@ -57,6 +59,7 @@ def test_recomputed_chunks_give_the_same_gradients(kind):
     assert results[0][1] != 0
 
 
+@pytest.mark.slow
 def test_gradients_reach_a_map_and_pass_over_masked_pixels():
     z, model = small(BM3D).double(), BM3D()
     valid = torch.rand(z.shape) > 0.1
@@ -80,6 +83,7 @@ def test_a_blind_call_has_the_gradients_of_its_estimate_held_fixed():
     assert blind.mean() == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_compile_blind():
     torch.compiler.reset()
     z, model = blotchy(photo(64, 48, colour=True)), BM3D()
@@ -92,6 +96,7 @@ def test_the_learned_stages_are_trainable():
     assert all(p.grad.isfinite().all() and p.grad.any() for p in model.parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [1.5, 5.0])
 def test_descent_recovers_a_good_threshold(bad):
     x, model = photo(48, 48), BM3D(0.1, wiener=False)
@@ -105,6 +110,7 @@ def test_descent_recovers_a_good_threshold(bad):
     assert 2.3 < threshold < 3.1
 
 
+@pytest.mark.slow
 @each_model
 def test_compile(kind):
     torch.compiler.reset()
@@ -115,6 +121,7 @@ def test_compile(kind):
         compiled(z * torch.nan)
 
 
+@pytest.mark.slow
 @each_model
 def test_compile_with_gradients(kind):
     torch.compiler.reset()

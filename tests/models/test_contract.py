@@ -16,6 +16,10 @@ if torch.cuda.is_available():
     PLACES += [("torch", "cuda"), ("auto", "cuda")]
 
 
+def slow_unless(quick):
+    return () if quick else pytest.mark.slow
+
+
 class Subject:
     """One model on one backend, called with and returning tensors on the CPU."""
 
@@ -40,8 +44,11 @@ class Best(BM3D):
     __init__ = functools.partialmethod(BM3D.__init__, profile="best")
 
 
+SUBJECTS = [(kind, *place) for kind in MODELS for place in PLACES] + [(Best, "numba", "cpu")]
+
+
 @pytest.fixture(
-    params=[(kind, *place) for kind in MODELS for place in PLACES] + [(Best, "numba", "cpu")],
+    params=[pytest.param(each, marks=slow_unless(each[0] is BM3D)) for each in SUBJECTS],
     ids=lambda p: f"{p[0].__name__}-{p[1]}-{p[2]}",
 )
 def f(request):
@@ -49,7 +56,10 @@ def f(request):
 
 
 @pytest.mark.parametrize("place", PLACES, ids="-".join)
-@pytest.mark.parametrize(("kind", "profile"), PROFILES)
+@pytest.mark.parametrize(
+    ("kind", "profile"),
+    [pytest.param(*each, marks=slow_unless(each[1] in ("default", "best"))) for each in PROFILES],
+)
 def test_every_profile_denoises_grey_and_colour(kind, profile, place):
     f = Subject(kind, *place)
     for colour in (False, True):
@@ -116,6 +126,7 @@ def test_half_types_compute_in_float32(f, dtype):
     assert_alike(f(z), f(z.float()).to(dtype), 0.1)
 
 
+@pytest.mark.slow
 def test_float64(f):
     z = noisy(photo(*((64, 48) if f.kind.ndim == 2 else f.shape)))  # few mirrored, tying patches
     assert_alike(f(z.double()), f(z))
@@ -190,6 +201,7 @@ def test_every_pixel_of_an_awkward_size_is_denoised(f):
             assert error.movedim(axis, 0).flatten(1).square().mean(1).max() < most**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*MODELS, Best])
 @settings(max_examples=8, derandomize=True, deadline=None, database=None)
 @given(sides=st.lists(st.integers(1, 12), min_size=3, max_size=3))

@@ -16,6 +16,7 @@ def mean_psnr(model, name, sigma):
     return np.mean([protocol.score(model(z, sigma), x) for x, z in pairs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options", "name", "sigma", "least"),
     [
@@ -39,6 +40,7 @@ def test_brainweb():
     assert protocol.score(BM4D(13)(protocol.add_gaussian(x, 13, 0)), x) >= 37.53
 
 
+@pytest.mark.slow
 def test_each_step_and_profile_earns_its_time():
     x = photo(160, 160)
     models = (
@@ -78,6 +80,7 @@ def test_the_gaussian_variants(option):
     assert (y - GaussianThresholdBM3D(0.1)(noisy(x))).abs().mean() > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("colour", [False, True])
 def test_correlated_noise(colour):
     x, kernel = photo(64, 64, colour=colour), torch.ones(1, 9) / 3

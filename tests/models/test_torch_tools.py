@@ -92,6 +92,7 @@ def replica(model):
     return twin
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [learned_threshold, lambda: BM3D(0.1, profile="best").requires_grad_()]
 )
@@ -106,6 +107,7 @@ def test_the_gradient_of_a_replica_arrives(make):
         assert torch.equal(replica(model)(z), model(z))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [*(kind(0.1) for kind in MODELS), BM3D(0.1, backend="torch"), learned_threshold(), BM3D()],
@@ -119,6 +121,7 @@ def test_jit_trace_is_right_for_other_values_and_refuses_other_shapes(model):
         traced(torch.cat([z, z], -1))
 
 
+@pytest.mark.slow
 def test_no_branch_on_the_example_is_recorded():
     (z, other), model = images(), BM3D(profile="paper", backend="torch")
     weak, strong = torch.tensor(0.05), torch.tensor(0.3)
@@ -130,6 +133,7 @@ def test_no_branch_on_the_example_is_recorded():
         torch.jit.trace(BM3D(0.1, color="pca"), z.repeat(4, 1, 1))
 
 
+@pytest.mark.slow
 def test_an_exported_program_runs_in_another_process_even_without_numba(tmp_path):
     class Several(nn.ModuleList):
         def forward(self, x):
@@ -166,6 +170,7 @@ def test_an_exported_program_can_take_any_shape():
     assert torch.equal(program.module()(z), model(z))
 
 
+@pytest.mark.slow
 def test_equal_models_compile_to_equal_graphs_and_a_changed_one_does_not():
     torch.compiler.reset()
     (z, _), graphs = images(), []
@@ -189,6 +194,7 @@ def test_operators_stay_out_of_cuda_graphs():
         assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.torchbm3d, name).default.tags
 
 
+@pytest.mark.slow
 @each_model
 def test_func_grad_over_several_tiles(kind):
     z, model = images(kind)[0], kind(0.1, memory_budget=1 << 21)
@@ -197,6 +203,7 @@ def test_func_grad_over_several_tiles(kind):
     torch.testing.assert_close(ours, expected, atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @each_model
 def test_vmap_over_images_and_over_sigmas(kind, backend):
@@ -214,6 +221,7 @@ def test_vmap_without_a_sigma(wrap):
     assert_alike(torch.vmap(model)(z), model(z))
 
 
+@pytest.mark.slow
 def test_transforms_within_each_other_lose_no_gradient():
     z, model = torch.stack(images()), learned_threshold()
 
@@ -233,6 +241,7 @@ def test_transforms_within_each_other_lose_no_gradient():
     torch.testing.assert_close(slope, (expected[0] * z).sum(), atol=0, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_hook_on_a_step_sees_it_and_its_estimate():
     z, model, seen = images()[0], BM3D(0.1), {}
     expected = model(z)

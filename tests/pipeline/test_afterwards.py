@@ -31,6 +31,7 @@ def test_refiltering_finds_a_faint_grating(kind, shape, wiener):
     assert gain(kind(0.1, refilter=True, wiener=wiener)(z), kind(0.1, wiener=wiener)(z), x) > 0.25
 
 
+@pytest.mark.slow
 def test_refiltering_knows_the_noise():
     x, kernel = photo(96, 96), torch.eye(9) / 3
     z = x + Blur(kernel)(noisy(0 * x))
@@ -53,6 +54,7 @@ def test_alpha_rooting_is_the_papers_formula():
     torch.testing.assert_close(AlphaRooting(1.4, threshold=2)(spectra, 0.25)[0], expected)
 
 
+@pytest.mark.slow
 @KINDS
 def test_sharpening_raises_edges_and_not_noise(kind, shape):
     x = photo(*shape)
@@ -64,6 +66,7 @@ def test_sharpening_raises_edges_and_not_noise(kind, shape):
     assert edges(kind(0, sharpen=1.3)(x)) > 1.3 * edges(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.5, 1.3, 4])
 def test_the_kernel_sharpens_as_the_stage_does(alpha):
     z = blotchy(photo(40, 44, colour=True))
@@ -71,6 +74,7 @@ def test_the_kernel_sharpens_as_the_stage_does(alpha):
     assert_alike(ours, stage, scale=float(stage.abs().max()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 1), (3, 40), (33, 30)])
 @pytest.mark.parametrize("profile", ["default", "best"])
 def test_any_size_scale_and_batch(shape, profile):
@@ -80,6 +84,7 @@ def test_any_size_scale_and_batch(shape, profile):
     assert_alike(model(torch.stack([1 - z, z * 1024]), [0.05, 102.4])[1] / 1024, y)
 
 
+@pytest.mark.slow
 def test_with_pytorchs_tools():
     z, model = noisy(photo(24, 24)), BM3D(0.1, check_finite=False, **BOTH)
     y = model(z)
@@ -97,6 +102,7 @@ def test_with_pytorchs_tools():
         assert model(torch.empty(2, 1, 24, 24, device="cuda")).is_cuda
 
 
+@pytest.mark.slow
 def test_blocks_sharpen_and_refuse_to_refilter():
     z = noisy(photo(40, 330))[0].tile(1, 4)
     blocks, model = da.from_array(z.numpy(), chunks=(40, 440)), BM3D(0.1, sharpen=1.3)

@@ -15,6 +15,7 @@ X = photo(40, 44)
 Z = noisy(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "profile"), PROFILES)
 def test_its_own_groups_give_the_same_result(kind, profile):
     z, model = noisy(photo(12, 20, 22) if kind is BM4D else X), kind(0.1, profile=profile)
@@ -29,6 +30,7 @@ def test_blind_batches_with_a_mask(color):
     assert_alike(model(z, mask=mask, matches=matches), model(z, mask=mask))
 
 
+@pytest.mark.slow
 def test_they_are_used_on_every_path_and_nothing_is_matched():
     model, calls = BM3D(0.1), []
     matches = model.match(X + 0.1 * torch.randn_like(X))

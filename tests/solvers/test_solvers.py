@@ -90,6 +90,7 @@ def scaled(a, factor):
     return SimpleNamespace(forward=lambda x: a(x) * factor, adjoint=lambda y: a.adjoint(y) * factor)
 
 
+@pytest.mark.slow
 @NAMES
 @SOLVERS
 def test_the_units_do_not_matter(name, solve):
@@ -151,6 +152,7 @@ def test_a_blur_with_an_unknown_boundary():
     assert set(seen) == {y.shape}
 
 
+@pytest.mark.slow
 @SOLVERS
 def test_a_photograph_whose_scene_does_not_wrap_round(solve):
     inner = np.s_[:, 10:74, 10:74]
@@ -168,6 +170,7 @@ def test_a_kernel_from_a_picture_warns(recwarn):
     assert not recwarn
 
 
+@pytest.mark.slow
 @NAMES
 def test_the_solvers_stay_on_the_device(name):
     a = operator(name, 16)
@@ -218,6 +221,7 @@ def test_bad_arguments():
             call()
 
 
+@pytest.mark.slow
 def test_deblurring_with_levins_kernel():
     blur = Blur(np.load(data_folder("inverse") / "levin09.npz")["k1"])
     images = list(map(protocol.load_clean, protocol.image_files(data_folder("set12"))[:3]))

@@ -61,6 +61,7 @@ def test_the_reach_is_as_stated(fusion):
     assert REACH - PERIOD < max(reaches) <= REACH
 
 
+@pytest.mark.slow
 def test_tiles_equal_the_whole_and_so_do_their_gradients(fusion):
     images = torch.randn(4, 2, 2, 21, 251).double().requires_grad_()
     sigma, local = torch.rand(2, 2).double() + 0.5, torch.rand(2, 2, 21, 251).double() + 0.5
@@ -74,6 +75,7 @@ def test_tiles_equal_the_whole_and_so_do_their_gradients(fusion):
     torch.testing.assert_close(*gradients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 1, 5, 9), (2, 3, 30, 50), (1, 1, 100, 132)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_bits_do_not_depend_on_the_threads(fusion, shape, dtype):

@@ -39,7 +39,7 @@ def estimate_tiles(sampled: SampledTiles, colour: bool, check: bool) -> Noise:
     partial = check and not is_traced(tiles) and tiles.numel() < math.prod(sampled.shape)
     if partial and (~varying(tiles, valid).flatten(1).any(1) & (span.low < span.high)).any():
         cause = "the pixels that were sampled to estimate the noise are all masked or constant"
-        advice = Advice(cause + ", so none was found; crop to the data, or give {sigma}")
+        advice = Advice(cause + ", so none was found; crop to the data, or give {a sigma|--sigma}")
         warnings.warn(advice, stacklevel=2)
     batch, channels, count = tiles.shape[:3]
     shape = (batch, channels) if colour else (batch * channels, 1)

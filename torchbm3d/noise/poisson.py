@@ -54,11 +54,11 @@ class PoissonGaussian(Wrapper):
     ) -> None:
         super().__init__(denoiser)
         if gain is not None and not 0 < gain < math.inf:
-            raise ValueError(Advice(f"{{gain}} must be positive and finite, got {gain}"))
+            raise ValueError(Advice(f"{{gain|--gain}} must be positive and finite, got {gain}"))
         if read_sigma is not None and not 0 <= read_sigma < math.inf:
             raise ValueError(f"read_sigma must be finite and not negative, got {read_sigma}")
         if not math.isfinite(offset):
-            raise ValueError(Advice(f"{{offset}} must be finite, got {offset}"))
+            raise ValueError(Advice(f"{{offset|--offset}} must be finite, got {offset}"))
         self.gain, self.read_sigma, self.offset = gain, read_sigma, offset
 
     def extra_repr(self) -> str:
@@ -115,9 +115,8 @@ class PoissonGaussian(Wrapper):
 def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
     """Variance against mean, (B,) slopes and intercepts, over the blocks that hold only noise."""
     if not low_frequencies(blocks):
-        raise ValueError(
-            Advice("the image is too small to fit the noise; give {gain} and {read_sigma}")
-        )
+        way_out = "give {gain and read_sigma|--gain and --read-sigma}"
+        raise ValueError(Advice(f"the image is too small to fit the noise; {way_out}"))
     texture, variance, _ = energies(blocks)
     pixels = blocks.flatten(2)
     mean = pixels.mean(-1)

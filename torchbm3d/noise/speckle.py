@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..estimation.blind import estimate_tiles
 from ..estimation.statistics import from_tiles
+from ..messages import Advice
 from ..models import Noise
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
@@ -26,10 +27,9 @@ FAINTEST = 0.003
 @opaque("require_intensities", fake=torch.empty_like)
 def _require_intensities(least: Tensor) -> Tensor:
     if least < 0:
-        raise ValueError(
-            f"speckle is in intensities, which are not negative, got {least.item():g}; "
-            "convert decibels with 10 ** (x / 10), and leave out no-data pixels"
-        )
+        cause = "{Speckle|--noise speckle} takes intensities, which are not negative"
+        way_out = "convert decibels with 10 ** (x / 10){, and pass mask= for no-data|}"
+        raise ValueError(Advice(f"{cause}, got {least.item():g}; {way_out}"))
     return torch.ones_like(least)
 
 
