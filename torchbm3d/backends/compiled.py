@@ -1,13 +1,15 @@
 """From stages and their inputs to calls of a backend's kernels."""
 
+import functools
 from typing import NamedTuple, cast
 
 from torch import Tensor
 
 from ..stages import FFTMatcher
-from ..stages.framing import Sums, frame_for
+from ..stages.framing import Frame, Sums, frame_for
 from ..stages.groups import Grid, Matches
 from ..stages.step import Step, StepInputs
+from ..tensors.geometry import Shape
 from . import specs
 from .interface import BackendOptions, CpuKernels, Gradients, Kernels
 from .matrices import tapers
@@ -63,8 +65,14 @@ class KernelStep(NamedTuple):
         guide = specs.guide_of(step.matcher, inputs._replace(guide_mix=0.0))  # the kernel mixes it
         if inputs.pilot is not None:
             guide = guide._replace(noisy=operands.noisy, share=inputs.guide_mix)
-        frame = frame_for(step.matcher, inputs.noisy.shape[2:], *step.shifts)
+        frame = _frame(spec.search, step.matcher, inputs.noisy.shape[2:], *step.shifts)
         return cast(CpuKernels, kernels).estimate(spec, given or guide, operands, frame, options)
+
+
+@functools.lru_cache(64)
+def _frame(_: Search, matcher: FFTMatcher, shape: Shape, shift: int) -> Frame:
+    """Cached for small images' sake. The description is in the key, as matchers may be changed."""
+    return frame_for(matcher, shape, shift)
 
 
 def adjoint(
