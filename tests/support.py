@@ -33,6 +33,12 @@ def photo(*shape, colour=False):
     return torch.stack([image[:, : shape[1], z : z + shape[2]] for z in range(shape[0])], 1)
 
 
+def barcode(height, width):
+    """(1, H, W) of random squares, three pixels wide: content that looks like noise."""
+    bits = torch.rand(1, height, width, generator=torch.Generator().manual_seed(2)) < 0.5
+    return 0.1 + 0.8 * bits[:, torch.arange(height) // 3][..., torch.arange(width) // 3]
+
+
 def noisy(x, sigma=0.1):
     noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(1))
     return x + sigma * noise.to(x.device)

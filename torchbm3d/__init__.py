@@ -5,6 +5,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from . import migration  # noqa: F401
+from .messages import NoiseWarning
 
 if TYPE_CHECKING:
     from .functional import denoise, estimate_noise, estimate_sigma
@@ -17,6 +18,7 @@ __all__ = [
     "GBM3D",
     "GaussianThresholdBM3D",
     "Noise",
+    "NoiseWarning",
     "denoise",
     "estimate_noise",
     "estimate_sigma",

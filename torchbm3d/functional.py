@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .estimation.blind import estimate_tiles
 from .estimation.description import Noise
+from .estimation.repeats import estimate_repeats
 from .estimation.sampling import sample_blocks
 from .estimation.statistics import GlobalStatistics, from_tiles
 from .estimation.white import estimate_blocks
@@ -93,39 +94,58 @@ def _channels_first(values: np.ndarray, shape: tuple[int, ...], axis: int | None
 
 
 def estimate_noise(
-    x: Tensor, *, spatial_dims: int | None = None, mask: inputs.Mask | None = None
+    x: Tensor,
+    *,
+    spatial_dims: int | None = None,
+    mask: inputs.Mask | None = None,
+    repeats: bool = False,
 ) -> Noise:
     """The noise in each sample of ``x``: what a model without a sigma removes.
 
     That is its level in each channel, what three colour channels share of it, its spectrum, and
-    how it follows brightness. Any model takes the result in place of a sigma.
+    how it follows brightness or place. Any model takes the result in place of a sigma. If fine
+    detail could as well be content, it is the white noise beneath, with a :class:`NoiseWarning`.
 
     Args:
         x: Shaped as the models take it.
         spatial_dims: 2 or 3. If not given, 3 for a tensor of five axes, else 2.
         mask: False where pixels are not to be looked at.
+        repeats: The first axis holds two or more shots of one scene, and what differs between
+            them is the noise. The result describes one shot.
 
     Example:
         >>> round(float(estimate_noise(0.1 * torch.randn(256, 256)).sigma), 2)
         0.1
+        >>> shots = torch.rand(256, 256) + 0.1 * torch.randn(2, 256, 256)
+        >>> round(float(estimate_noise(shots, repeats=True).sigma), 2)
+        0.1
     """
-    shape = _batched_shape(x, spatial_dims)
+    shape = _batched_shape(x, spatial_dims, repeats)
     if not shape[0]:
         raise ValueError(f"expected at least one sample, got {tuple(x.shape)}")
     valid = inputs.check_mask(mask, x, shape)
     with inputs.exact(x):
         real = inputs.filled(x.detach().reshape(shape), valid, GlobalStatistics())
         valid = None if valid is None else inputs.for_parts(valid, x.dtype)
-        sampled = from_tiles(lambda sampled: sampled, real, valid, GlobalStatistics())
+        sampled = from_tiles(lambda sampled: sampled, real, valid, GlobalStatistics(), not repeats)
         inputs.require_finite_data(sampled.span)
+        if repeats:
+            return estimate_repeats(real, valid)
         return estimate_tiles(sampled, colour=real.shape[1] == 3, check=True)
 
 
-def _batched_shape(x: Tensor, spatial_dims: int | None) -> tuple[int, ...]:
+def _batched_shape(x: Tensor, spatial_dims: int | None, shots: bool = False) -> tuple[int, ...]:
     inputs.check_tensor(x)
     if spatial_dims not in (None, 2, 3):
         raise ValueError(f"spatial_dims must be 2 or 3, got {spatial_dims!r}")
-    return inputs.batched_shape(x.shape, spatial_dims or (3 if x.ndim == 5 else 2))
+    ndim, shape = spatial_dims or (3 if x.ndim == 5 else 2), tuple(x.shape)
+    if shots and (x.ndim <= ndim or len(x) < 2):
+        raise ValueError(
+            f"repeats=True needs two or more shots along the first axis, each with {ndim} spatial "
+            f"axes, got {shape}"
+        )
+    grey = shots and x.ndim == ndim + 1
+    return inputs.batched_shape((len(x), 1, *shape[1:]) if grey else shape, ndim)
 
 
 def estimate_sigma(x: Tensor, *, spatial_dims: int | None = None) -> Tensor:

@@ -4,6 +4,10 @@ import re
 from collections.abc import Iterable
 
 
+class NoiseWarning(UserWarning):
+    """Fine detail could be content or noise, so only the white noise beneath it is removed."""
+
+
 class Advice(str):
     """A message in which ``{gain|--gain}`` gives the library's wording, and the command's."""
 

@@ -4,8 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from PIL import Image
+
+from torchbm3d import denoise
 
 
 def photographs(parser: argparse.ArgumentParser, folders: list[Path], output: Path) -> list[Path]:
@@ -19,6 +22,13 @@ def photographs(parser: argparse.ArgumentParser, folders: list[Path], output: Pa
             parser.error(f"{folder} holds no image")
         files += sorted(found)
     return files
+
+
+def with_cleaned(files: list[Path]) -> list[tuple[Image.Image, Image.Image]]:
+    """Each photograph as it is, and with its own faint noise removed."""
+    photos = [Image.open(path).convert("RGB") for path in files]
+    cleaned = [denoise(np.array(photo), 4, channel_axis=-1, profile="fast") for photo in photos]
+    return list(zip(photos, map(Image.fromarray, cleaned), strict=True))
 
 
 class Checkpoint:

@@ -1,6 +1,7 @@
 """Random scenes, and what random instruments make of them. Images are (3, H, W), about 0 to 1.
 
-An instrument returns the noisy image, and the one that it would give without noise.
+An instrument returns the noisy image, and the one that it would give without noise. It looks at
+``x``, or else at a scene of its own choice.
 """
 
 import io
@@ -172,19 +173,40 @@ def stored(noisy: Tensor, clean: Tensor, clip: bool) -> Pair:
     return noisy, clean
 
 
-def noiseless(photos: Photos) -> Pair:
-    x = scene(photos, cleaned=0.5) if chance(0.4) else crop(photos, 0.3, 0.8)
+def noiseless(photos: Photos, x: Tensor | None = None) -> Pair:
+    if x is None:
+        x = scene(photos, cleaned=0.5) if chance(0.4) else crop(photos, 0.3, 0.8)
     return x, x
 
 
-def white(photos: Photos) -> Pair:
-    x = scene(photos)
+def white(photos: Photos, x: Tensor | None = None) -> Pair:
+    x = scene(photos) if x is None else x
     return stored(x + strength(x) * torch.randn_like(x), x, False)
 
 
-def scanner(photos: Photos) -> Pair:
+def uneven(photos: Photos, x: Tensor | None = None) -> Pair:
+    """Noise that follows place, smoothly or in steps."""
+    x = scene(photos) if x is None else x
+    v, u = torch.meshgrid(
+        *[torch.linspace(-1, 1, SIDE) + between(-0.3, 0.3) for _ in "vu"], indexing="ij"
+    )
+    bars, field = pick([u, v]).abs() > between(0.5, 0.9), smooth_field(pick([2, 3, 4]))[0]
+    step = pick([bars, bars, u > between(-0.5, 0.5), field > 0]).float()
+    shape = pick([step, step, u**2 + v**2, u**2 + v**2, pick([u, v]), field])
+    shape = (shape - shape.min()) / (shape.max() - shape.min() + 1e-9)
+    factor = log_between(1.8, 8) ** (shape * pick([-1, 1]))
+    if chance(0.15):  # a letterbox
+        x, factor = (
+            torch.where(bars, between(0, 0.1), x),
+            torch.where(bars, log_between(0.02, 0.4), 1),
+        )
+    noise = coloured_noise(x, random_response(x) if chance(0.15) else torch.ones(())) * factor
+    return stored(x + strength(x) * between(0.5, 1) * noise / noise.std(), x, chance(0.2))
+
+
+def scanner(photos: Photos, x: Tensor | None = None) -> Pair:
     """Noise of any spectrum, which may follow brightness or place."""
-    x = scene(photos)
+    x = scene(photos) if x is None else x
     coloured = chance(0.8)
     response = random_response(x) if coloured else torch.ones(())
     x = blur(x, between(0.4, 1.5)) if chance(0.3) else x
@@ -202,9 +224,10 @@ def scanner(photos: Photos) -> Pair:
     return stored(x + sigma * noise, x, not coloured or chance(0.3))
 
 
-def microscope(photos: Photos) -> Pair:
+def microscope(photos: Photos, x: Tensor | None = None) -> Pair:
     """Photons and read noise, perhaps spread by the detector."""
-    x = specimen(photos) if chance(0.75) else scene(photos).clamp_min(0)
+    if x is None:
+        x = specimen(photos) if chance(0.75) else scene(photos).clamp_min(0)
     x, photons = x * log_between(0.3, 1.5), log_between(8, 1500)
     noise = torch.poisson(x * photons) / photons - x
     if chance(0.4):  # a multiplier's gain varies from photon to photon
@@ -217,6 +240,26 @@ def microscope(photos: Photos) -> Pair:
         noise = filtered(noise, response / response.square().mean().sqrt())
     dark = between(0, 0.05)
     return stored(x + noise + dark, x + dark, chance(0.7))
+
+
+def skewed(photos: Photos, x: Tensor | None = None) -> Pair:
+    """Noise that is far from Gaussian: a few photons, speckle or its logarithm, or other tails."""
+    x = (scene(photos) if x is None else x).clamp_min(0)
+    if chance(0.45):
+        photons = log_between(0.2, 10)
+        return torch.poisson(x * photons) / (photons + 3), x * photons / (photons + 3)
+    if chance(0.2):
+        tails = pick([torch.rand_like(x) - 0.5, torch.rand_like(x).logit(1e-6)])
+        return stored(x + strength(x) * tails / tails.std(), x, False)
+    response = bell(x, between(0.4, 1.2) * chance(0.4))
+    parts = [filtered(torch.randn_like(x), response) ** 2 for _ in range(pick([2, 2, 4, 8, 16]))]
+    speckle = sum(parts) / sum(parts).mean()
+    if chance(0.5):
+        return (x + 0.02).log() / 8 + (speckle.log() - speckle.log().mean()) / 8, (
+            x + 0.02
+        ).log() / 8
+    speckle = speckle ** pick([1, 0.5])
+    return x * speckle / speckle.mean() / 2, x / 2
 
 
 def demosaic(raw: Tensor, sharp: bool) -> Tensor:
@@ -274,10 +317,20 @@ def photograph(x: Tensor, photons: float) -> Pair:
     return jpeg(noisy, quality, pick([0, 1, 2])), clean
 
 
-def camera(photos: Photos) -> Pair:
-    # A sensor of many megapixels resolves more than its lens does.
-    x = crop(photos, 0.6, 4, 0.9) if chance(0.85) else phantom() * 0.8 + 0.2 * crop(photos, 2, 4, 1)
-    x = blur(x, log_between(0.3, 2.5) * chance(0.6)).clamp(0, 1)
+def phone(photos: Photos, x: Tensor | None = None) -> Pair:
+    """A small sensor in dim light."""
+    x = crop(photos, 1, 4, 1) * between(0.3, 1.5) if x is None else x
+    return photograph(x, log_between(6, 100))
+
+
+def camera(photos: Photos, x: Tensor | None = None) -> Pair:
+    if x is None:  # a sensor of many megapixels resolves more than its lens does
+        x = (
+            crop(photos, 0.6, 4, 0.9)
+            if chance(0.85)
+            else phantom() * 0.8 + 0.2 * crop(photos, 2, 4, 1)
+        )
+        x = blur(x, log_between(0.3, 2.5) * chance(0.6)).clamp(0, 1)
     if chance(0.15):  # white noise that was compressed
         noisy = x + log_between(3, 25) / 255 * torch.randn_like(x)
         return jpeg(noisy, int(between(65, 96)), pick([0, 2, 2])), x

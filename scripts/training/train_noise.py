@@ -9,16 +9,13 @@ import argparse
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import simulation
 import torch
 import torch.nn.functional as F
-from common import Checkpoint, photographs
-from PIL import Image
+from common import Checkpoint, photographs, with_cleaned
 from torch import Tensor
 from tqdm import trange
 
-from torchbm3d import denoise
 from torchbm3d.estimation import survey
 from torchbm3d.estimation.network import NoiseNetwork, expected_energies, knot_shares
 from torchbm3d.estimation.sampling import sample_tiles
@@ -132,11 +129,7 @@ def main() -> None:
 
     torch.manual_seed(args.seed)
     torch.set_flush_denormal(True)
-    photos = [Image.open(path).convert("RGB") for path in files]
-    photos = [
-        (photo, Image.fromarray(denoise(np.array(photo), 4, channel_axis=-1, profile="fast")))
-        for photo in photos
-    ]
+    photos = with_cleaned(files)
     examples = [example(photos) for _ in trange(args.examples, desc="simulating", mininterval=30)]
     network = NoiseNetwork()
     with torch.no_grad():

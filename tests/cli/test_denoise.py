@@ -16,7 +16,7 @@ import torch
 import zarr
 from command import PROFILE, denoise, pixels
 from PIL import Image
-from support import data_folder, noisy, photo
+from support import barcode, data_folder, noisy, photo
 
 from torchbm3d import BM3D, BM4D, io
 from torchbm3d.backends.numba.compiler import Kernel
@@ -438,3 +438,70 @@ def test_compiling_is_said_once(monkeypatch, capsys):
 
 def _nothing(c):
     pass
+
+
+def test_a_doubt_is_one_line_and_repeats_settle_it(capsys):
+    x = barcode(96, 96)[0]
+    shots = (x + torch.tensor([0.02, 0.06]).view(2, 1, 1) * torch.randn(3, 2, 96, 96)).numpy()
+    np.save("one.npy", shots[0, 0])
+    assert denoise("one.npy", "out.npy") == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("one.npy: fine detail could be content or noise")
+    assert line.endswith("give --sigma, or give two or more shots of the scene with --repeats")
+
+    tifffile.imwrite("shots.tif", shots, imagej=True, metadata={"axes": "TCYX"})
+    assert denoise("shots.tif", "out.tif", "--repeats") == 0
+    assert not capsys.readouterr().err
+    for channel, sigma in enumerate((0.02, 0.06)):
+        told = BM3D(sigma)(torch.tensor(shots[:, channel, None]))[:, 0].numpy()
+        assert (tifffile.imread("out.tif")[:, channel] - told).std() < 0.05 * sigma
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "cause"),
+    [
+        ("one.npy", ["--repeats"], "two or more shots"),
+        ("two.npy", ["--repeats"], "different scenes, or one that has moved; align them"),
+        ("two.npy", ["--repeats", "--sigma", "3"], "neither --sigma nor --noise"),
+        ("two.npy", ["--repeats", "--method", "bm4d"], "bm4d would join"),
+        ("one.npy", ["--removed", "one.npy", "--force"], "a file of its own"),
+        ("one.npy", ["--removed", "two.npy"], "--force"),
+        ("one.npy", ["--removed", "removed.txt"], "must end in"),
+        (".", ["--removed", "removed.png"], "one image or stack"),
+    ],
+)
+def test_repeats_and_removed_refuse_with_the_cause(name, flags, cause, capsys):
+    np.save("one.npy", pixels(96, 96))
+    np.save("two.npy", np.stack([pixels(96, 96), pixels(96, 96)[::-1]]))
+    assert denoise(name, "out" if name == "." else "out.npy", *flags) != 0
+    assert cause in capsys.readouterr().err
+    assert sorted(os.listdir()) == ["one.npy", "two.npy"]
+
+
+def test_removed_is_the_difference_or_a_picture_of_it(capsys):
+    z = np.dstack([pixels(40, 50, colour=True), np.full((40, 50), 200, "u1")])
+    Image.fromarray(z).save("in.png")
+    for name in ("removed.tif", "removed.png"):
+        assert denoise("in.png", "out.png", "--sigma", 25, "--removed", name, "--force") == 0
+    removed = (z.astype(int) - np.array(Image.open("out.png")))[..., :3]
+    np.testing.assert_array_equal(tifffile.imread("removed.tif"), removed)
+    reach = float(capsys.readouterr().out.split("±")[1])
+    shown = (np.array(Image.open("removed.png")) - 128.0) / 127 * reach
+    np.testing.assert_allclose(shown, removed.clip(-reach, reach), atol=0.7)
+
+
+def test_removed_of_a_volume_and_of_blocks(capsys):
+    z, affine = pixels(6, 24, 30, dtype="f4"), np.diag([2.0, 3, 4, 1])
+    z[3, 3, 3] = np.nan
+    nibabel.save(nibabel.Nifti1Image(z.T, affine), "in.nii")
+    zarr.save_array("in.zarr", z)
+    for source, name in (("in.nii", "r.nii"), ("in.nii", "r.png"), ("in.zarr", "r.zarr")):
+        assert (
+            denoise(source, "out" + source[2:], "--sigma", 0.1, "--removed", name, "--force") == 0
+        )
+    removed = np.nan_to_num(z - nibabel.load("out.nii").get_fdata("unchanged", "f4").T)
+    np.testing.assert_array_equal(nibabel.load("r.nii").affine, affine)
+    np.testing.assert_allclose(nibabel.load("r.nii").get_fdata().T, removed, atol=1e-6)
+    assert io.read(Path("r.zarr")).pixels[:].std() == pytest.approx(removed.std(), rel=0.02)
+    assert "r.png: it shows Z = 3, the middle of 6" in capsys.readouterr().out
+    assert np.corrcoef(np.array(Image.open("r.png")).ravel(), removed[3].ravel())[0, 1] > 0.99

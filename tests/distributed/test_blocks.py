@@ -12,9 +12,9 @@ import zarr
 from dask.callbacks import Callback
 from distributed import Client, LocalCluster, futures_of, wait
 from distributed.protocol import dumps, loads, to_serialize
-from support import blotchy, noisy, photo
+from support import barcode, blotchy, noisy, photo
 
-from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, estimate_noise
+from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, NoiseWarning, estimate_noise
 from torchbm3d.distributed import denoise_blocks, grid, halo
 from torchbm3d.evaluation.protocol import add_impulses
 from torchbm3d.noise import Bayer, Impulse, PoissonGaussian, Rician, Speckle
@@ -97,6 +97,19 @@ def test_real_noise_maps_and_many_bands():
     check(BM3D(torch.linspace(0.02, 0.2, 330).expand(40, 330)), noisy(x), (3, 40, 111))
     check(BM3D(25), noisy(x[:1]).expand(3, -1, -1), (3, 40, 111))
     check(BM3D(25, color="pca"), noisy(x.repeat(3, 1, 1)), (9, 40, 111))
+
+
+@pytest.mark.slow
+def test_doubts_places_and_patterns():
+    with pytest.warns(NoiseWarning) as caught:
+        check(small(), noisy(barcode(64, 400), 0.02), (1, 64, 150))
+    assert len(caught) == 2  # one of them from the direct call
+    x = photo(131, 300)
+    z = x + torch.linspace(0.01, 0.12, 300) * torch.randn_like(x)
+    assert "place" in str(estimate_noise(z))
+    check(small(), z, (1, 67, 75))
+    x = torch.cat([x] * 3, 2) + 0.02 * torch.arange(900).cos() * torch.arange(131).cos()[:, None]
+    check(small(), blotchy(x), (1, 131, 301))
 
 
 def with_gaps(z):

@@ -8,7 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchbm3d import BM3D, GBM3D, GaussianThresholdBM3D
-from torchbm3d.estimation.blind import measure
+from torchbm3d.estimation import measuring
+from torchbm3d.estimation.judge import Judge
 from torchbm3d.estimation.network import NoiseNetwork
 
 
@@ -80,13 +81,14 @@ def test_any_noise_needs_no_sync(kind, arguments):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2, 3, 4, 32, 32), (2, 1, 4, 4, 32, 32)])
-def test_the_estimator_within_its_operator_needs_no_sync(shape):
-    class Estimator(NoiseNetwork):
+def test_the_estimator_within_its_operator_needs_no_sync(shape, monkeypatch):
+    class Estimator(torch.nn.ModuleDict):
         def forward(self, tiles):
-            fields = measure(tiles, tiles > 0, super().forward)
-            return tiles * fields[0].sum()
+            return tiles * measuring.measure(tiles, tiles > 0, None)[0].sum()
 
-    recorder = record(Estimator(), shape)
+    networks = Estimator({"noise": NoiseNetwork(), "judge": Judge()})
+    monkeypatch.setattr(measuring, "shipped", lambda name, _: networks[name])
+    recorder = record(networks, shape)
     assert torch.float64 not in recorder.dtypes
     assert recorder.copies == 0
 

@@ -78,6 +78,10 @@ def _denoise(add: Add) -> None:
         "units",
         type=_numbers,
     )
+    text = "estimate the noise from what differs between shots of one scene: along time, or a stack"
+    add("--repeats", text, action="store_true")
+    text = "also write the input minus the result: around grey in PNG or JPEG, else as it is"
+    add("--removed FILE", text, type=Path)
     text = "a factor on the noise, given or estimated: above 1 smooths more (default: 1)"
     add("--strength F", text, type=_number(), default=1.0)
     text = "pin --sigma to the file's units, or to 255ths of white"

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from .. import io, noise
 from ..estimation.description import joined
 from ..estimation.statistics import GlobalStatistics
-from ..functional import METHODS
+from ..functional import METHODS, estimate_noise
 from ..io.atomic import replacing
 from ..models import Denoiser, Noise
 from ..pipeline.color import MANY_BANDS
@@ -25,7 +25,8 @@ from ..pipeline.options import CallOptions
 from .background import zero_background
 from .console import report, say, usable_device, warnings_about
 from .jobs import COMPANION, Job, find_jobs
-from .samples import Samples, depth_axis
+from .removed import Removed
+from .samples import Samples, depth_axis, shots_axis
 
 # Small samples are denoised together, up to this many values at a time.
 BATCH_VALUES = 1 << 22
@@ -42,6 +43,8 @@ def run(args: Namespace) -> int:
     except ValueError as error:
         raise ValueError(f"--correlation {args.correlation}: {error}") from error
     jobs = find_jobs(args.input, args.output, args.stack)
+    if args.removed and len(jobs) > 1:
+        raise ValueError(f"--removed takes one image or stack, and {args.input} holds {len(jobs)}")
     for job in tqdm(jobs, unit="file", disable=True if len(jobs) == 1 else None):
         try:
             with warnings_about(job.names[0]):
@@ -60,6 +63,10 @@ def _check_options(args: Namespace) -> None:
         raise ValueError("--noise poisson takes --gain and --read-sigma, not --sigma")
     if args.noise == "speckle" and args.sigma is not None:
         raise ValueError("--noise speckle estimates its looks, and takes no --sigma")
+    if args.repeats and (args.sigma is not None or args.noise != "gaussian"):
+        raise ValueError("--repeats estimates the noise, so it takes neither --sigma nor --noise")
+    if args.removed and args.removed.resolve() in (args.input.resolve(), args.output.resolve()):
+        raise ValueError(f"--removed needs a file of its own, got {args.removed}")
     fits = args.noise == "gaussian" and args.method in (None, "bm3d", "bm4d")
     if args.correlation and (args.sigma is None or not fits):
         raise ValueError("--correlation needs --sigma, Gaussian noise and the method bm3d or bm4d")
@@ -81,14 +88,18 @@ def _run_job(job: Job, args: Namespace, progress: bool) -> None:
     heard = Estimates(args)
     tasks = [Task(image, args, heard, source.notes) for image in source.images]
     io.rehearse(source, job.targets, args.force)
+    removed = args.removed and Removed(source, args.removed, args.force)
     for task in tasks:
         task.run(progress)
     io.save(source, job.targets, args.force)
+    shown = removed.save() if removed else []
     name, output = job.names
     for line in heard.lines():
         say(f"{name}: estimated {line}")
     for note in dict.fromkeys(source.notes):
         say(f"{output}: {note}", error=True)
+    for note in shown:
+        say(f"{args.removed}: {note}")
 
 
 class Estimates:
@@ -128,7 +139,8 @@ class Task:
         if args.noise != "gaussian" and image.pixels.dtype.kind == "c":
             raise ValueError(f"its values are complex, and --noise {args.noise} takes real ones")
         options: dict[str, Any] = {"strength": args.strength}
-        planar = depth_axis(image) is None
+        self.shots = shots_axis(image) if args.repeats else None
+        planar = depth_axis(image) in (None, self.shots)
         if args.correlation:
             options["correlation"] = args.kernel
             planar |= args.kernel.squeeze().ndim < 3
@@ -139,6 +151,8 @@ class Task:
             )
         # The noise models fit one set of parameters to the channels that they get together.
         self.samples = Samples(image, METHODS[method].ndim, bands=args.noise == "gaussian")
+        if self.shots in self.samples.spatial:
+            raise ValueError("--repeats takes the stack as shots, which --method bm4d would join")
         if self.samples.channels >= MANY_BANDS:
             options["color"] = "pca"
         sigma = args.sigma and self.samples.per_channel(args.sigma)
@@ -177,17 +191,20 @@ class Task:
         samples, image, sigma = self.samples, self.image, self.inner.sigma
         data = np.array(samples.arranged(pixels))
         declared = None if image.valid is None else samples.arranged(image.valid)
-        count = max(BATCH_VALUES // data[0].size, 1)
-        self.inner.progress = progress and len(data) <= count  # its own bar is for one call
-        for first in tqdm(range(0, len(data), count), disable=not progress or len(data) <= count):
-            part = slice(first, first + count), slice(samples.channels)
-            x = data[part]
-            options = replace(CallOptions.of(self.inner), stats=GlobalStatistics(self.heard))
-            if isinstance(sigma, torch.Tensor) and len(sigma) > 1:
-                options = replace(options, sigma=sigma[part[0]])
+        batches = samples.batches(max(BATCH_VALUES // data[0].size, 1), self.shots)
+        self.inner.progress = progress and len(batches) == 1  # its own bar is for one call
+        for rows in tqdm(batches, disable=not progress or len(batches) == 1):
+            part = rows, slice(samples.channels)
+            x, tensor = data[part], from_numpy(data[part]).to(self.args.device)
             valid = self._valid(x) if declared is None else self._valid(x) & declared[part]
             mask = None if valid.all() else valid
-            y = self.model(from_numpy(x).to(self.args.device), options, mask=mask).cpu().numpy()
+            options = replace(CallOptions.of(self.inner), stats=GlobalStatistics(self.heard))
+            if self.shots is not None:
+                options = replace(options, sigma=estimate_noise(tensor, mask=mask, repeats=True))
+                self.heard("sigma", options.sigma)
+            elif isinstance(sigma, torch.Tensor) and len(sigma) > 1:
+                options = replace(options, sigma=sigma[rows])
+            y = self.model(tensor, options, mask=mask).cpu().numpy()
             # A result that rounds to the no-data value would be lost.
             np.copyto(x, y, where=image.is_data(y))
         return samples.restored(data)

@@ -16,6 +16,19 @@ def depth_axis(image: Image) -> int | None:
     return next((i for i in stacks if image.axes[i] == "Z"), stacks[-1] if stacks else None)
 
 
+def shots_axis(image: Image) -> int:
+    """The axis that holds shots of one scene: time, or else the outermost stack."""
+    if not isinstance(image.pixels, np.ndarray):
+        raise ValueError("--repeats needs the shots in memory, and Zarr is read in blocks")
+    sizes = dict(zip(image.axes, image.pixels.shape, strict=True))
+    for axis in "T" + image.axes:
+        if axis in STACKS + "R" and sizes.get(axis, 1) > 1:
+            return image.axes.index(axis)
+    raise ValueError(
+        "--repeats needs two or more shots, and this is one; for a folder of them, add --stack"
+    )
+
+
 class Samples:
     """An image's colour samples as channels, and all its other axes as the batch.
 
@@ -36,6 +49,15 @@ class Samples:
         sizes = [math.prod(shape[i] for i in part) for part in (self.batch, colour)]
         self.shape = (*sizes, *(1, *(shape[i] for i in self.spatial))[-ndim:])
         self.channels = sizes[1] - image.alpha
+
+    def batches(self, most: int, along: int | None) -> list[slice]:
+        """Runs of at most so many samples; or each line of samples along one of the file's axes."""
+        count = self.shape[0]
+        if along is None:
+            return [slice(first, first + most) for first in range(0, count, most)]
+        step = math.prod(self.file_shape[i] for i in self.batch if i > along)
+        span = step * self.file_shape[along]
+        return [slice(i, i + span - step + 1, step) for i in range(count) if i % span < step]
 
     def arranged(self, values: np.ndarray) -> np.ndarray:
         """What broadcasts to the file's pixels, as (B, C, *spatial) with alpha."""

@@ -7,11 +7,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..backends.tiling import reach
+from ..estimation import places
 from ..estimation.description import RADIUS
+from ..estimation.sampling import BLOCK
 from ..models import Denoiser, Noise
 from ..models.base import pipeline_of
 from ..noise import Bayer, Speckle
 from ..noise.wrapper import Wrapper
+from ..pipeline.patterns import WINDOW
 from ..stages import fusion
 from ..tensors import pyramid
 from ..tensors.filling import RADII
@@ -23,12 +26,15 @@ class Filtering(NamedTuple):
 
     halves: bool  # it also runs at half size
     varies: bool  # the noise follows place or brightness
+    estimated: bool  # the noise is, so that at half size it runs two steps, and finds patterns
+    measures: bool  # it measures the noise place by place
 
     @classmethod
     def of(cls, noise: Noise) -> "Filtering":
         """For this noise."""
         halves = noise.lags is not None and bool(pyramid.coarse_share(noise.lags).any())
-        return cls(halves, noise.places is not None or noise.curve is not None)
+        varies, gauge = noise.places is not None or noise.curve is not None, noise.gauge
+        return cls(halves, varies, gauge is not None, gauge is not None and bool(gauge.any()))
 
 
 class Reach(NamedTuple):
@@ -69,26 +75,34 @@ def reach_of(model: Denoiser | Wrapper, calls: Sequence[Filtering] | None = None
     far, period = [], []
     for axis in range(inner.ndim):
         each, total = [reach(step)[axis] for step in steps], sum(w.margin for w in wrappers)
-        for halves, varies in calls:
-            total += max(sum(each), 2 * each[0]) + pyramid.REACH if halves else sum(each)
+        planar = axis >= inner.ndim - 2
+        for halves, varies, estimated, measures in calls:
+            small = 2 * sum(each[: 1 + estimated])
+            total += max(sum(each), small) + pyramid.REACH if halves else sum(each)
+            total += (WINDOW - 1) * (halves and estimated and inner.ndim == 2)
+            total += places.REACH * (measures and planar)
             total += RADIUS * varies + fusion.REACH * (fused is not None)
             total += sum(reach(step)[axis] for step in last)
         strides = [step.layout.step[axis] for step in steps + last]
         grid = math.lcm(*strides, fusion.PERIOD if fused else 1)
+        grid *= 1 + any(call.halves for call in calls)
+        grid = math.lcm(grid, BLOCK if planar and any(call.measures for call in calls) else 1)
         far.append(scale * total)
-        period.append(scale * (grid * (1 + any(call.halves for call in calls)) if calls else 1))
+        period.append(scale * (grid if calls else 1))
     return Reach(tuple(far), tuple(period), scale * sum(RADII))
 
 
 def _at_most(wrappers: list[Wrapper], inner: Denoiser) -> list[Filtering]:
     sigma = inner.sigma
     if isinstance(sigma, Noise):
-        most = Filtering(Filtering.of(sigma).halves, True)
+        most = Filtering.of(sigma)._replace(varies=True)
     else:
         even = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.numel() == 1)
-        most = Filtering(sigma is None or inner.lags is not None, not even)
+        most = Filtering(
+            sigma is None or inner.lags is not None, not even, sigma is None, sigma is None
+        )
     if any(isinstance(wrapper, Speckle) for wrapper in wrappers):
-        most = most._replace(halves=True)
+        most = Filtering(True, True, True, True)
     return [most] * math.prod(wrapper.calls for wrapper in wrappers)
 
 

@@ -18,7 +18,9 @@ from ..tensors.filling import box_mean, image_mean
 from ..tensors.geometry import spread
 from ..tensors.precision import positive
 from ..tensors.spectrum import autocovariance, blotchiness, one_sided
+from ..tensors.tracing import can_branch
 from .network import knot_shares
+from .places import by_place
 from .survey import brightness_weights
 
 # The variance is averaged this far around each pixel: over about a patch.
@@ -43,6 +45,7 @@ class Noise:
     curve: Tensor | None = None  # (B, C, knots) the variance by brightness, over levels²
     brightness: Tensor | None = None  # (B, C, 2) that of the first and the last knot
     places: Tensor | None = None  # broadcasts to (B, C, *spatial): the variance, over levels²
+    gauge: Tensor | None = None  # (B, C, 2) where it is not zero, each place is measured against it
 
     __array_ufunc__ = None  # or a NumPy number times this would be an array of samples
 
@@ -125,6 +128,13 @@ def fitted_noise(noise: Noise, shape: tuple[int, ...], like: Tensor) -> Noise:
             f"this Noise describes {noise.lags.ndim - 2} spatial axes, and the model has "
             f"{len(shape) - 2}; pass spatial_dims={len(shape) - 2} to estimate_noise"
         )
+    if noise.places is not None and any(
+        n not in (1, size) for n, size in zip(noise.places.shape[2:], shape[2:], strict=False)
+    ):
+        raise ValueError(
+            f"this Noise varies over an image of {tuple(noise.places.shape[2:])}, and x is "
+            f"{tuple(shape[2:])}"
+        )
     return noise._each(lambda f: f.to(like.dtype).to(like.device).expand(shape[0], *f.shape[1:]))
 
 
@@ -148,7 +158,23 @@ def local_variance(noise: Noise, x: Tensor) -> Tensor | None:
         return box_mean(noise.places, RADIUS).expand_as(x)
     if noise.curve is None or noise.brightness is None:
         return None
-    light = x.detach()
+    return gauged(noise, x.detach(), by_brightness(noise, x.detach()))
+
+
+def gauged(noise: Noise, x: Tensor, otherwise: Tensor) -> Tensor:
+    """The variance that is measured in ``x``, in those components that have a gauge."""
+    if noise.gauge is None or (can_branch(x) and not noise.gauge.any()):
+        return otherwise
+    parts = x if noise.to_components is None else mix(x, noise.to_components)
+    measured = box_mean(by_place(parts, noise.gauge), RADIUS)
+    return measured.where(spread(noise.gauge[..., 0] > 0, x), otherwise)
+
+
+def by_brightness(noise: Noise, x: Tensor) -> Tensor:
+    """The variance that the curve gives for the brightness around each pixel of ``x``."""
+    assert noise.curve is not None
+    assert noise.brightness is not None
+    light = x
     if noise.to_components is not None:
         light = mix(light, brightness_weights(noise.to_components))
     low, high = (spread(end, x) for end in noise.brightness.unbind(-1))
@@ -174,6 +200,8 @@ def _summary(noise: Noise) -> str:
     curve = noise.curve
     if curve is not None and (curve.amax(-1) / curve.amin(-1))[noisy].median() > 2:
         words.append("varying with brightness")
+    if noise.places is not None or (noise.gauge is not None and noise.gauge.any()):
+        words[1:] = ["varying with place"]
     if noise.to_channels is not None:
         unit = dataclasses.replace(noise, levels=noise.levels / noise.levels.amax())
         limit = 0.3 * unit.sigma[:, None] * unit.sigma[..., None]

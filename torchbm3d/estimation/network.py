@@ -97,7 +97,9 @@ def _summaries() -> np.ndarray:
     return np.asarray(weight / weight.sum(1, keepdims=True)).T
 
 
-class _Layer(nn.Linear):
+class Layer(nn.Linear):
+    """A linear layer that TF32 does not round."""
+
     def forward(self, x: Tensor) -> Tensor:
         return matmul(x, self.weight.T).add_(self.bias)
 
@@ -113,17 +115,17 @@ class NoiseNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         scales = len(SCALES)
-        self.read_block = _Layer(SUMMARIES + 1, BLOCK_WIDTH)
-        self.read_tile = _Layer(5, BLOCK_WIDTH)
-        self.advise_block = _Layer(WIDTH, scales * BLOCK_WIDTH)
-        self.rate_block = _Layer(BLOCK_WIDTH, HEADS + NOTES)
+        self.read_block = Layer(SUMMARIES + 1, BLOCK_WIDTH)
+        self.read_tile = Layer(5, BLOCK_WIDTH)
+        self.advise_block = Layer(WIDTH, scales * BLOCK_WIDTH)
+        self.rate_block = Layer(BLOCK_WIDTH, HEADS + NOTES)
         pooled = scales * HEADS * (CELLS + NOTES) + (4 * HEADS + 2) * KNOTS
-        self.read = _Layer(pooled + 2 * CELLS + 6, WIDTH)
-        self.recall = _Layer(WIDTH, WIDTH)
-        self.relate = _Layer(2 * WIDTH + 1, WIDTH)
-        self.think = _Layer(WIDTH, WIDTH)
-        self.correct = _Layer(WIDTH, 4 + 2 * (POINTS + KNOTS))
-        self.carry = _Layer(scales * (CELLS - 1), POINTS)
+        self.read = Layer(pooled + 2 * CELLS + 6, WIDTH)
+        self.recall = Layer(WIDTH, WIDTH)
+        self.relate = Layer(2 * WIDTH + 1, WIDTH)
+        self.think = Layer(WIDTH, WIDTH)
+        self.correct = Layer(WIDTH, 4 + 2 * (POINTS + KNOTS))
+        self.carry = Layer(scales * (CELLS - 1), POINTS)
 
     def forward(self, blocks: list[Blocks], colour: Tensor | None = None) -> list[Guess]:
         """The guess after each round.

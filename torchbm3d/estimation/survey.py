@@ -54,7 +54,7 @@ def _cells() -> np.ndarray:
     return np.kron(band_means(BANDS), band_means(BANDS)).T
 
 
-def _means(x: Tensor, side: int) -> Tensor:
+def square_means(x: Tensor, side: int) -> Tensor:
     """The mean of each whole square along the last two axes; ``avg_pool2d`` is slower."""
     if side == 1:
         return x
@@ -62,10 +62,15 @@ def _means(x: Tensor, side: int) -> Tensor:
     return sum(rows.unfold(-1, side, side).unbind(-1), rows.new_zeros(())) / side**2
 
 
+def block_spectra(tiles: Tensor) -> Tensor:
+    """(M, N, h, w) to (M, N, T, 64): the squares of each whole block's DCT."""
+    blocks = sliding(tiles, (BLOCK, BLOCK), (BLOCK, BLOCK)).flatten(4).flatten(2, 3)
+    return matmul(blocks, _analysis(tiles)).square_()
+
+
 def cell_energies(tiles: Tensor, scale: int) -> Tensor:
     """(M, N, h, w) to (M, N, T, cells). White noise has its variance in all, at every scale."""
-    blocks = sliding(_means(tiles, scale), (BLOCK, BLOCK), (BLOCK, BLOCK)).flatten(4).flatten(2, 3)
-    return matmul(matmul(blocks, _analysis(tiles)).square_(), _cells(tiles) * scale**2)
+    return matmul(block_spectra(square_means(tiles, scale)), _cells(tiles) * scale**2)
 
 
 @table
@@ -94,17 +99,24 @@ class Survey(NamedTuple):
     basis: Basis | None  # of three colours
     linked: Tensor | None  # (M,) whether all three of their components vary
     brightness: Tensor  # (B, C, 2): what 0 and 1 stand for
+    tiles: Tensor  # (B × C, N, h, w) of the components; a volume's tiles give each of their slices
 
 
-def survey(tiles: Tensor, valid: Tensor | None, colour: bool) -> Survey:
-    """Measure tiles (B, C, N, *tile) of at least 8×8, whose unknown pixels have been filled in."""
+def survey(
+    tiles: Tensor, valid: Tensor | None, colour: bool, scene: Tensor | None = None
+) -> Survey:
+    """Measure tiles (B, C, N, *tile) of at least 8×8, whose unknown pixels have been filled in.
+
+    If they hold only noise, the brightness and the colours are those of the tiles of a ``scene``.
+    """
+    scene = tiles if scene is None else scene
     depth = tiles.shape[3] if tiles.ndim == 6 else 1
-    light = _block_means(tiles)
+    light = _block_means(scene)
     ties = _block_means((tiles == tiles.roll(1, -1)).to(tiles.dtype))
     share = torch.ones_like(light) if valid is None else _block_means(valid.to(tiles.dtype))
     colours = None
     if colour:
-        colours = colour_basis(detail_covariance(tiles), _roughness(tiles))
+        colours = colour_basis(detail_covariance(scene), _roughness(tiles))
         tiles, weights = mix(tiles, colours.forward), brightness_weights(colours.forward)
         light, ties, share = (mix(values, weights) for values in (light, ties, share))
     low, high = light.amin((2, 3, 4), True), light.amax((2, 3, 4), True)
@@ -115,7 +127,7 @@ def survey(tiles: Tensor, valid: Tensor | None, colour: bool) -> Survey:
     planes, found = as_planes(tiles), []
     for scale in SCALES:
         if BLOCK * scale <= min(planes.shape[2:]):
-            light, ties, share = _means(maps, scale).flatten(3)
+            light, ties, share = square_means(maps, scale).flatten(3)
             # Pixels that were filled in carry almost none of the noise.
             energy = cell_energies(planes, scale) / share.clamp_min(0.1)[..., None]
             # A block is constant if it varies by no more than the rounding of what was mixed.
@@ -127,11 +139,12 @@ def survey(tiles: Tensor, valid: Tensor | None, colour: bool) -> Survey:
     linked = None
     if colour:
         linked = found[0].usable.flatten(1).any(1).view(-1, 3).all(1, True).expand(-1, 3).flatten()
-    return Survey(found, colours, linked, torch.cat([low, high], 2).flatten(2))
+    slices = tiles.flatten(2, -3).flatten(0, 1)
+    return Survey(found, colours, linked, torch.cat([low, high], 2).flatten(2), slices)
 
 
 def _block_means(tiles: Tensor) -> Tensor:
-    return _means(tiles.mean(3) if tiles.ndim == 6 else tiles, BLOCK)
+    return square_means(tiles.mean(3) if tiles.ndim == 6 else tiles, BLOCK)
 
 
 def _roughness(tiles: Tensor) -> Tensor:

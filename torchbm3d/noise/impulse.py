@@ -69,11 +69,12 @@ class Impulse(Wrapper):
 
     def _estimate(self, filled: Tensor, trusted: Tensor, options: CallOptions) -> Tensor:
         valid = torch.ones_like(trusted) if options.mask is None else options.mask
-        return options.stats.decide(
+        sigma = options.stats.decide(
             _beneath,
             *[(sample_blocks, values) for values in (filled.detach(), options.mask)],
             *[(means, chosen.to(filled.dtype)) for chosen in (trusted & valid, valid)],
         )
+        return sigma * self._trust(sigma, filled, replace(options, mask=trusted & valid))
 
     def _detect(
         self, real: Tensor, dtype: torch.dtype, options: CallOptions, span: Extremes

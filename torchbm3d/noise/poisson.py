@@ -95,20 +95,30 @@ class PoissonGaussian(Wrapper):
         if self.gain is not None and self.read_sigma is not None:
             ones = x.new_ones(len(x))
             return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones)
-        camera = self._from_blocks(self._fitted, x, options)
+        camera, sigma = self._from_blocks(self._fitted, x, options)
+        if self.gain is None:
+            factor = self._trust(sigma, x, options)
+            read = camera.read_sigma * (factor if self.read_sigma is None else 1)
+            camera = camera._replace(gain=camera.gain * factor**2, read_sigma=read)
         options.stats.report("camera", camera)
         return camera
 
-    def _fitted(self, blocks: Tensor, valid: Tensor | None) -> Camera:
+    def _fitted(self, blocks: Tensor, valid: Tensor | None) -> tuple[Camera, Tensor]:
+        """With the sigma that it means for a pixel of the mean brightness."""
+        known = torch.ones_like(blocks) if valid is None else valid
+        light = ((blocks - self.offset) * known).flatten(2).sum(2).sum(1) / known.flatten(1).sum(
+            1
+        ).clamp_min(1)
         ones, blocks = blocks.new_ones(len(blocks)), saturate(blocks, valid) - self.offset
         scale = extremes(blocks).peak().clamp_min(1e-30)
         with inputs.exact(blocks):
             slope = None if self.gain is None else self.gain / scale
             gain, floor = _fit_line(blocks / self._spread(scale), slope)
+        sigma = (gain * light / scale + floor).clamp_min(0).sqrt() * scale
         if self.read_sigma is not None:
-            return Camera(gain * scale, self.read_sigma * ones, self.offset * ones)
+            return Camera(gain * scale, self.read_sigma * ones, self.offset * ones), sigma
         offset = self.offset + (-floor).clamp_min(0) / gain * scale
-        return Camera(gain * scale, floor.clamp_min(0).sqrt() * scale, offset)
+        return Camera(gain * scale, floor.clamp_min(0).sqrt() * scale, offset), sigma
 
 
 @opaque("fit_line", fake=lambda x, _: (x.new_empty(x.shape[0]), x.new_empty(x.shape[0])))

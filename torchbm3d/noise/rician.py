@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..estimation.white import estimate_blocks
 from ..pipeline.inputs import Mask
-from ..pipeline.options import AnySigma
+from ..pipeline.options import AnySigma, CallOptions
 from ..tensors.precision import Constant, positive, table
 from .wrapper import Wrapper, stabilised
 
@@ -64,7 +64,7 @@ class Rician(Wrapper):
         real, options, span = self._read(x, mask, sigma)
         given = self._given_sigma(options, x, real, span)
         if given is None:
-            given = self._spread(self._from_blocks(self._estimate, real, options))
+            given = self._spread(self._sigma(real, options))
             options.stats.report("sigma", given)
         noise, peak = options.stats.part(self._level(given)), self._spread(span.peak())
         unit = torch.maximum(noise, peak * 1e-9).clamp_min(1e-30)
@@ -77,7 +77,11 @@ class Rician(Wrapper):
     def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
         """(B,) from the parts of ``x`` that hold signal, or else from its background."""
         real, options, _ = self._read(x, mask)
-        return self._from_blocks(self._estimate, real, options)
+        return self._sigma(real, options)
+
+    def _sigma(self, real: Tensor, options: CallOptions) -> Tensor:
+        sigma = self._from_blocks(self._estimate, real, options)
+        return sigma * self._trust(sigma, real, options)
 
     def _estimate(self, blocks: Tensor, valid: Tensor | None) -> Tensor:
         blocks = blocks if valid is None else blocks * valid

@@ -6,9 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from ..estimation.blind import trust
 from ..estimation.description import channel_lags
 from ..estimation.sampling import sample_blocks
-from ..estimation.statistics import T
+from ..estimation.statistics import SampledTiles, T, from_tiles
 from ..models import Denoiser, Noise
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
@@ -60,6 +61,15 @@ class Wrapper(nn.Module):
         """``decision(blocks, valid)`` of the blocks that are sampled from the data and its mask."""
         sampled = [(sample_blocks, values) for values in (real.detach(), options.mask)]
         return options.stats.decide(decision, *sampled)
+
+    def _trust(self, sigma: Tensor, real: Tensor, options: CallOptions) -> Tensor:
+        """(B,) a factor on the sigma (B,) that was estimated: below 1 if content is in it."""
+
+        def decision(sampled: SampledTiles) -> Tensor:
+            return trust(sampled, sigma, options.check_finite)
+
+        with inputs.exact(real):
+            return from_tiles(decision, real, options.mask, options.stats)
 
     def _restored(self, y: Tensor, x: Tensor, options: CallOptions) -> Tensor:
         """Undo :meth:`_read`."""

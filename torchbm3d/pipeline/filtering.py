@@ -18,6 +18,7 @@ from ..tensors.tracing import can_branch
 from .color import Channels
 from .matches import FrozenMatches
 from .options import InputDescription
+from .patterns import patterns
 from .refilter import Refilter, refiltered
 
 
@@ -31,6 +32,7 @@ class Pipeline(NamedTuple):
     sharpener: Step | None = None
     matches: FrozenMatches | None = None
     sample: int = 0  # where samples are filtered one by one
+    estimated: bool = False  # the noise is, so that coarse noise gets more care
 
     def run(self, name: str, step: Step, inputs: StepInputs) -> Tensor:
         """One pass of a step, on the groups that are frozen under this name, if any are."""
@@ -55,6 +57,8 @@ def denoise(
 ) -> Tensor:
     """The estimate for real (B, C, *spatial)."""
     noise, sigma = described.noise, described.noise.sigma
+    # A Noise that was stored in format 2 has no gauge, and keeps its result.
+    pipeline = pipeline._replace(estimated=noise.gauge is not None)
     if described.channels.subspace is None:
         y = _normalised(pipeline, x, pilot, described, local_variance(noise, x))
     else:
@@ -147,6 +151,7 @@ def _estimate(pipeline: Pipeline, inputs: StepInputs) -> Tensor:
     if pipeline.fusion is not None:
         y = backends.fuse(pipeline.fusion, inputs, found, pipeline.options)
     pipeline = pipeline.with_options(advance=None)
+    y = _with_patterns(pipeline, inputs, y)
     if pipeline.refilter is not None:
         y, power = pipeline.refilter(inputs, y, 2 if y.ndim == 4 else 1)
         y = pipeline.run("refilter", pipeline.refilter.step, refiltered(inputs, y, power))
@@ -168,18 +173,40 @@ def estimates(pipeline: Pipeline, inputs: StepInputs) -> list[Tensor]:
     return [*found[:-1], _without_blotches(pipeline, inputs, found[-1])]
 
 
+def _coarse_share(pipeline: Pipeline, inputs: StepInputs) -> Tensor | None:
+    """(B, C) how far the result at half size counts. None where it is known not to."""
+    if inputs.lags is None or not pyramid.axes(tuple(inputs.noisy.shape[2:])):
+        return None
+    share = pyramid.coarse_share(inputs.lags)
+    if pipeline.estimated and inputs.matched == 1:  # blotches of colour hide some of brightness
+        share = share.amax(1, True).expand_as(share)
+    return None if can_branch(share) and not share.any() else share
+
+
 def _without_blotches(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tensor:
-    """A patch keeps its mean, and with it any blotch. Those go in a first step at half size."""
+    """A patch keeps its mean, and with it any blotch. Those go in the steps at half size."""
     (noisy, sigma, level, _, lags, local, matched), shape = inputs[:7], tuple(y.shape[2:])
-    if lags is None or not pyramid.axes(shape):
-        return y
-    share = pyramid.coarse_share(lags)
-    if can_branch(share) and not share.any():
+    share = _coarse_share(pipeline, inputs)
+    if lags is None or share is None:
         return y
     lags, left = pyramid.halve_lags(lags, shape)
     noisy, local = pyramid.halve(noisy), None if local is None else pyramid.halve(local)
     small = StepInputs(noisy, sigma * left, level * left[:, 0], None, lags, local, matched)
     origin = tuple(first // 2 for first in pipeline.options.origin)
     pipeline = pipeline.with_options(origin=origin, advance=None)
-    change = pipeline.run("half size", pipeline.steps[0], small) - pyramid.halve(y)
-    return y + pyramid.double(change * spread(share, y), shape)
+    half = pipeline.run("half size", pipeline.steps[0], small)
+    if pipeline.estimated and len(pipeline.steps) > 1:
+        half = pipeline.run("half size 2", pipeline.steps[1], small._replace(pilot=half))
+    return y + pyramid.double((half - pyramid.halve(y)) * spread(share, y), shape)
+
+
+def _with_patterns(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tensor:
+    """Coarse noise lies at the frequencies of a weave, so removing it takes that too."""
+    share = _coarse_share(pipeline, inputs) if pipeline.estimated and y.ndim == 4 else None
+    if share is None:
+        return y
+    main, rest = slice(inputs.matched), slice(inputs.matched or y.shape[1], None)
+    found = patterns(inputs.noisy[:, main] - y[:, main], pipeline.options.origin)
+    return torch.cat(
+        [y[:, main] + found * spread(share[:, main] / pyramid.TRUST, y), y[:, rest]], 1
+    )

@@ -1,0 +1,202 @@
+"""Train the judge of estimate_noise, on drawn content and a folder of clean photographs.
+
+    python scripts/training/train_judge.py FOLDER judge.pt
+
+It judges the shipped network's estimates, so train it again whenever that changes. A run that is
+interrupted resumes from judge.pt.checkpoint.
+"""
+
+import argparse
+import copy
+from pathlib import Path
+from typing import NamedTuple
+
+import drawings
+import simulation
+import torch
+import torch.nn.functional as F
+from common import Checkpoint, photographs, with_cleaned
+from simulation import (
+    between,
+    camera,
+    chance,
+    log_between,
+    microscope,
+    noiseless,
+    phone,
+    pick,
+    scanner,
+    skewed,
+    uneven,
+    white,
+)
+from torch import Tensor
+from tqdm import trange
+
+from torchbm3d.estimation import places, survey
+from torchbm3d.estimation.judge import Judge
+from torchbm3d.estimation.measuring import decided, shipped
+from torchbm3d.estimation.network import covariances, knot_shares
+from torchbm3d.estimation.sampling import as_tiles
+from torchbm3d.estimation.signs import Signs, read_signs
+from torchbm3d.tensors.components import mix
+from torchbm3d.tensors.spectrum import coefficient_variances
+
+ON_SCENES = (
+    [noiseless]
+    + [white] * 4
+    + [scanner] * 5
+    + [microscope] * 3
+    + [camera] * 7
+    + [uneven] * 4
+    + [skewed] * 3
+    + [phone] * 3
+)
+ON_DRAWINGS = [noiseless] * 4 + [white] * 12 + [scanner, microscope] * 2 + [camera]
+BATCH = 32
+# An error below this is as good as none: the photographs' own grain is as large.
+NEGLIGIBLE = (1.5 / 255) ** 2
+# The dB by which the cautious estimate, or a map, has to be better.
+MARGINS = torch.tensor([0.3, 0.15])
+
+
+class Example(NamedTuple):
+    """Three images: a picture's colour components, or its channels."""
+
+    signs: Signs
+    linked: Tensor  # (3,)
+    gains: Tensor  # (3, 2) the dB that the cautious estimate gains, and that a map does
+    structured: Tensor  # (3,)
+    beneath: Tensor  # (3,) the variance of the white part of the noise
+
+
+def decibels(clean: Tensor, noise: Tensor, assumed: Tensor) -> Tensor:
+    """Roughly a filter's error, from each coefficient's powers: Wiener's, and noise let through."""
+    assumed, noise = assumed + 1e-12, noise + 1e-12
+    error = clean * (assumed**2 + clean * noise) / (clean + assumed) ** 2
+    error = error + noise * (-4 * assumed / noise).clamp_min(-30).exp()
+    return 10 * (error[..., 1:].mean((1, 2, 3)) + NEGLIGIBLE).log10()
+
+
+def example(photos: simulation.Photos, network) -> Example:
+    kind = pick(drawings.KINDS) if chance(0.5) else None
+    instrument, scene = pick(ON_DRAWINGS if kind else ON_SCENES), None
+    if kind:
+        scene = drawings.drawing(photos, kind)
+    elif chance(0.15 if instrument in (camera, phone, skewed) else 0.04):  # a wall or the sky
+        scene = 0.1 + 0.7 * torch.rand(3, 1, 1) + between(0, 0.03) * simulation.smooth_field()
+        scene = scene.clamp(0, 1)
+    images = torch.stack(instrument(photos, scene))
+    if not kind and chance(0.2):  # a faint pattern is no reason to leave strong noise
+        pattern = pick([drawings.lattice, drawings.cloth])(photos)
+        if chance(0.5):
+            pattern = torch.rand(3, 2, 2).repeat(1, simulation.SIDE // 2, simulation.SIDE // 2)
+        strength = (images[0] - images[1]).std() * log_between(0.05, 0.5)
+        images = images + (pattern - pattern.mean()) / (pattern.std() + 1e-6) * strength
+    if instrument is white and chance(
+        0.55 if kind else 0.4
+    ):  # faint noise is the hardest to see beneath texture
+        images[0] = images[1] + log_between(1.5, 8) / 255 * torch.randn_like(images[1])
+    tile = (32, 32) if chance(0.96) else (pick([8, 16, 32]), pick([16, 32]))
+    tiles = as_tiles(images[..., : 8 * tile[0], : 8 * tile[1]], tile)
+    colour = chance({camera: 0.85, phone: 0.85, microscope: 0.15}.get(instrument, 0.35))
+    found = survey.survey(survey.without_spikes(tiles[:1]), None, colour)
+    power, curve = (field[0] for field in decided(network(found.blocks, found.linked)[-1], 1, 3))
+    signs = read_signs(found.tiles, found.blocks[0], power[:, 0], curve)
+
+    if found.basis is not None:
+        images, tiles = (mix(x, found.basis.forward.expand(2, 3, 3)) for x in (images, tiles))
+    clean, noise = survey.block_spectra(tiles[1]), survey.block_spectra(tiles[0] - tiles[1])
+    spectrum, local = noise.mean((1, 2), True), noise[..., 1:].mean(-1, True)
+    local = local / (local.mean((1, 2), True) + 1e-20)
+    floor = (spectrum[..., 1:] + 1e-12).log().mean((1, 2, 3)).exp()
+    beneath = floor * (local + 0.03).log().mean((1, 2, 3)).exp()
+    expected = (
+        coefficient_variances(covariances(power[:, 0]) * 1e6, "dct", (8, 8))[:, None, None] / 1e6
+    )
+    by_light = (knot_shares(found.blocks[0].brightness) * curve[:, None, None]).sum(-1, True)
+    mapped = places.by_block(
+        images[:1, :, : 8 * tile[0], : 8 * tile[1]], places.readings(expected).view(1, 3, 2).sqrt()
+    )
+    mapped = as_tiles(mapped, (tile[0] // 8, tile[1] // 8))[0].flatten(2)[..., None]
+    choices = expected * by_light, beneath.view(3, 1, 1, 1), expected * mapped
+    usual, cautious, by_place = (decibels(clean, spectrum * local, v) for v in choices)
+    # A map that wins on even noise does so by luck.
+    by_place = by_place if instrument in (uneven, scanner) else by_place.maximum(usual)
+    gains = torch.stack([usual.minimum(by_place) - cautious, usual.minimum(cautious) - by_place], 1)
+    structured = (usual - cautious > 2) & (kind not in (None, drawings.gaussian, drawings.grain))
+    linked = torch.zeros(3, dtype=torch.bool) if found.linked is None else found.linked
+    signs = signs._replace(tiles=signs.tiles.half())
+    return Example(signs, linked, gains - MARGINS, structured.float(), beneath)
+
+
+def loss(judge: Judge, examples: list[Example]) -> Tensor:
+    """On some tiles of some examples. A wrong choice counts by what it would cost."""
+    chosen = [pick(examples) for _ in range(BATCH)]
+    tiles, usable, *rest = map(torch.cat, zip(*(e.signs for e in chosen), strict=True))
+    some = torch.randperm(64)[: pick([4, 9, 16, 25, 36, 48, 64, 64])]
+    signs = Signs(tiles[:, some].float(), usable[:, some], *rest)
+    linked, gains, structured, beneath = (torch.cat([e[i] for e in chosen]) for i in (1, 2, 3, 4))
+    verdict, odds = judge(signs, linked), F.binary_cross_entropy_with_logits
+    error = odds(
+        torch.stack(verdict[:2], 1), (gains > 0).float(), gains.abs().clamp_max(4), reduction="none"
+    )
+    error = error.sum(1) + 0.3 * odds(verdict.structured, structured, reduction="none")
+    excess = ((verdict.variance + NEGLIGIBLE / 9) / (beneath + NEGLIGIBLE / 9)).log()
+    error = error + excess.abs() * torch.where(gains[:, 0] > 0, 1, 0.15)
+    return (error * (signs.variance > 0)).mean()
+
+
+def train(examples: list[Example], args: argparse.Namespace) -> None:
+    judge = Judge()
+    hidden = [p for p in judge.parameters() if p.ndim == 2 and p is not judge.decide.weight]
+    rest = [p for p in judge.parameters() if not any(p is h for h in hidden)]
+    optimisers = [
+        torch.optim.Muon(hidden, 0.006, weight_decay=0.1),
+        torch.optim.AdamW(rest, 0.002, betas=(0.9, 0.99), weight_decay=0.01),
+    ]
+    schedules = [
+        torch.optim.lr_scheduler.LambdaLR(o, lambda k: min((k + 1) / 200, 1 - k / args.updates))
+        for o in optimisers
+    ]
+    parts, checkpoint = [judge, *optimisers, *schedules], Checkpoint(args)
+    checkpoint.restore(parts)
+    recent, bar = (
+        0.0,
+        trange(schedules[0].last_epoch, args.updates, desc="training", mininterval=30),
+    )
+    for update in bar:
+        error = loss(judge, examples)
+        error.backward()
+        torch.nn.utils.clip_grad_norm_(judge.parameters(), 1.0, error_if_nonfinite=True)
+        for optimiser, schedule in zip(optimisers, schedules, strict=True):
+            optimiser.step()
+            optimiser.zero_grad()
+            schedule.step()
+        recent += (error.item() - recent) / min(update + 1, 300)
+        bar.set_postfix_str(f"loss {recent:.3f}", refresh=False)
+        if update % 500 == 499:
+            checkpoint.save(parts)
+    checkpoint.finish(judge)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path, help="searched for photographs, with its subfolders")
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--examples", type=int, default=80000)
+    parser.add_argument("--updates", type=int, default=30000)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    photos = with_cleaned(photographs(parser, [args.folder], args.output))
+    network, examples = copy.deepcopy(shipped("noise", torch.device("cpu"))).float(), []
+    torch.set_flush_denormal(True)
+    for i in trange(args.examples, desc="simulating", mininterval=30):
+        torch.manual_seed(args.seed * args.examples + i)
+        examples.append(example(photos, network))
+    torch.manual_seed(args.seed)
+    train(examples, args)
+
+
+if __name__ == "__main__":
+    main()
