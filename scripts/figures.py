@@ -6,13 +6,16 @@ the cameraman by Lav Varshney, the cat by Stefan van der Walt and the coffee by 
 """
 
 import argparse
+import textwrap
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from PIL import Image, ImageDraw
 from skimage import data
 from torch import Tensor
 from training import simulation
@@ -110,6 +113,18 @@ def noise() -> Figure:
     return panels(scored(clean, before | after), 3)
 
 
+def removed() -> Figure:
+    page = Image.new("L", (220, 150), 230)
+    lines = textwrap.wrap("What is removed should look like noise, and nothing else. " * 14, 48)
+    ImageDraw.Draw(page).text((-2, -2), "\n".join(lines), 30, spacing=0, font_size=11)
+    noisy, images = add_gaussian(torch.tensor(np.array(page))[None] / 255, 15, 0), []
+    for name, model in {"BM3D()": BM3D(check_finite=False), "BM3D(sigma=70)": BM3D(70)}.items():
+        result = model(noisy)
+        taken = noisy - result
+        images += [("Sigma 15", noisy), (name, result), ("Removed", 0.5 + taken / 6 / taken.std())]
+    return panels(images, 3)
+
+
 def solvers() -> Figure:
     clean = photograph("coffee")[:, 20:320:2, 140:520:2].contiguous()
     blur, holes = Blur(torch.eye(9) / 9), Inpainting(torch.rand(clean.shape[1:]) < 0.3)
@@ -121,7 +136,7 @@ def solvers() -> Figure:
 
 def main() -> None:
     figures = {"before-after.jpg": before_after, "stages.png": stages, "models.jpg": models}
-    figures |= {"noise.jpg": noise, "solvers.jpg": solvers}
+    figures |= {"noise.jpg": noise, "removed.jpg": removed, "solvers.jpg": solvers}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder

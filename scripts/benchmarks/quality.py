@@ -1,6 +1,7 @@
 """Quality on the standard sets, under the protocol in docs/benchmarks.md."""
 
 import functools
+import warnings
 from statistics import fmean
 
 import common
@@ -9,7 +10,7 @@ import torch
 from common import mean_psnr
 from skimage.restoration import estimate_sigma as their_estimate
 
-from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, estimate_sigma
+from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, estimate_noise, estimate_sigma
 from torchbm3d.baselines import DnCNN
 from torchbm3d.evaluation import measuring
 from torchbm3d.evaluation.measuring import header, row
@@ -18,7 +19,7 @@ from torchbm3d.evaluation.protocol import add_gaussian, image_files, load_clean,
 from torchbm3d.noise import PoissonGaussian, Rician
 from torchbm3d.solvers import Blur, MaskedFourier, pnp_admm, red
 
-REAL = ("cc15", "polyu", "fmd")
+REAL = ("cc15", "polyu", "sidd", "fmd", "hagen", "w2s", "oct")
 SOLVERS = {"ADMM": pnp_admm, "RED": red, "RED, gradient": functools.partial(red, form="gradient")}
 
 
@@ -124,6 +125,40 @@ def blind(args) -> None:
         row(name, score(y, x), seconds)
 
 
+def content(args) -> None:
+    sigmas = (0, 3, 10, 25)
+    header("Blind / told the sigma", *(f"Sigma {sigma}" for sigma in sigmas))
+    for file in sorted((args.data / "content").glob("*.png")):
+        x, model = load_clean(file), BM3D(check_finite=False)
+        pairs = [(add_gaussian(x, sigma, 0), sigma / 255) for sigma in sigmas]
+        row(
+            file.stem,
+            *(f"{score(model(z), x):.1f} / {score(model(z, s), x):.1f}" for z, s in pairs),
+        )
+
+    header("Uneven noise", "As it comes", "Blind")
+    for name in ("vignette", "letterbox", "scene_cut"):
+        z, x = (
+            torch.tensor(np.load(args.data / "cases" / f"{name}.npz")[k])
+            for k in ("noisy", "clean")
+        )
+        row(name, score(z, x), score((BM3D if z.ndim == 2 else BM4D)()(z), x))
+
+    sets = {
+        "real": [
+            load_clean(f) for name in REAL for f in image_files(args.data / "real" / name / "noisy")
+        ]
+    }
+    clean = measuring.images(args.data / "bsd68")
+    sets["bsd68"] = [add_gaussian(x, s, i) for s in (5, 15, 25, 50) for i, x in enumerate(clean)]
+    print()
+    for name, noisy in sets.items():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            for z in noisy:
+                estimate_noise(z)
+        print(f"{name}: {len(caught)} of {len(noisy)} warn")
+
+
 def noise(args) -> None:
     set12, model = measuring.images(args.data / "set12"), BM3D()
     header("Error of the estimate, %", "Ours", "scikit-image")
@@ -193,7 +228,9 @@ def solvers(args) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (images, best, blind, noise, solvers)}
+    sections = {
+        section.__name__: section for section in (images, best, blind, content, noise, solvers)
+    }
     parser = measuring.parser(__doc__, list(sections))
     parser.add_argument("--reference", action="store_true", help="run the bm3d binary too (slow)")
     args = parser.parse_args()

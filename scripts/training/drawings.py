@@ -87,10 +87,12 @@ def strokes(_: Photos) -> Tensor:
 def modules(_: Photos) -> Tensor:
     """Barcodes, pixel art and bricks."""
     side = pick([1, 2, 2, 3, 3, 4, 5, 6, 8]) if chance(0.7) else between(1.5, 9)
-    angle, tall = _angle() * chance(0.2), pick([1, 1, 1, 1, 0.5, 2, 3, 30, 300])
+    angle, tall = _angle() * chance(0.2), pick([1, 1, 1, 1, 0.5, 2, 3, 30, 300, 300])
     rows = (_along(angle + np.pi / 2) / max(side * tall, 1) + 0.01).floor().long()
     columns = (_along(angle) / side + 0.01 + rows % 2 * 0.5 * chance(0.15)).floor().long()
     values = torch.rand(3, 400, 400)
+    if chance(0.12):  # a chessboard
+        return ((rows + columns) % 2).float().expand(3, -1, -1)
     if side < 2 or chance(0.6):  # single pixels of any value would be white noise
         values = (values[:1] < between(0.25, 0.75)).float().expand(3, -1, -1)
     elif chance(0.5):
@@ -134,7 +136,8 @@ def halftone(photos: Photos) -> Tensor:
 
 def lattice(_: Photos) -> Tensor:
     """Atoms, gratings and fringes, perhaps in two grains."""
-    period, count, warp = log_between(2.3, 16), pick([1, 2, 2, 3, 3, 5]), log_between(0.2, 12)
+    period = log_between(2.3, 16) if chance(0.8) else pick([2, 8**0.5, 4, 8])
+    count, warp = pick([1, 2, 2, 3, 3, 5]), log_between(0.2, 40) * chance(0.7)
     grains = []
     for angle in (_angle(), _angle()):
         turns = angle + np.arange(count) * np.pi / count
@@ -162,7 +165,8 @@ def stars(_: Photos) -> Tensor:
     density = log_between(0.01, 1) * (smooth_field(pick([3, 10]))[0] * between(0, 0.7)).exp()
     flux = torch.rand(SIDE, SIDE).clamp_min(1e-4) ** -between(0.3, 1.3) - between(0, 1)
     flux = flux * (torch.rand(SIDE, SIDE) < density) * (1 + 0.2 * torch.rand(3, SIDE, SIDE))
-    spot = (-(_X**2 + _Y**2) / (2 * log_between(0.45, 1.6) ** 2)).exp()
+    wings = log_between(1.5, 12)
+    spot = (1 + (_X**2 + _Y**2) / (2 * wings * log_between(0.35, 1.6) ** 2)) ** -wings
     x = filtered(flux, torch.fft.rfft2(spot).abs())
     return (x / x.quantile(1 - log_between(1e-3, 3e-2))).clamp(0, 1)
 
@@ -234,7 +238,7 @@ def grain(photos: Photos) -> Tensor:
     return x + glow.clamp_min(0) * log_between(0.5, 5) * chance(0.3)
 
 
-KINDS = [grain] * 6 + [stars, gaussian] * 4 + [text, strokes, modules, lattice] * 2
+KINDS = [grain] * 6 + [stars] * 6 + [gaussian] * 4 + [text, strokes, modules, lattice] * 2
 KINDS += [leaves, halftone, cloth, mosaic, marbling]
 
 

@@ -254,6 +254,11 @@ def skewed(photos: Photos, x: Tensor | None = None) -> Pair:
     response = bell(x, between(0.4, 1.2) * chance(0.4))
     parts = [filtered(torch.randn_like(x), response) ** 2 for _ in range(pick([2, 2, 4, 8, 16]))]
     speckle = sum(parts) / sum(parts).mean()
+    if chance(0.3):  # layers above a floor of noise, compressed for display as in OCT
+        layers = x * blur((smooth_field(pick([3, 6])) > between(-0.5, 0.8)).float(), 2).abs()
+        root = between(0.2, 0.5)
+        mean = (layers + log_between(0.003, 0.1)) ** root / 1.5
+        return mean * speckle**root / (speckle**root).mean(), mean
     if chance(0.5):
         return (x + 0.02).log() / 8 + (speckle.log() - speckle.log().mean()) / 8, (
             x + 0.02

@@ -35,10 +35,10 @@ from tqdm import trange
 
 from torchbm3d.estimation import places, survey
 from torchbm3d.estimation.judge import Judge
-from torchbm3d.estimation.measuring import decided, shipped
+from torchbm3d.estimation.measuring import first_estimate, shipped, signs_of
 from torchbm3d.estimation.network import covariances, knot_shares
 from torchbm3d.estimation.sampling import as_tiles
-from torchbm3d.estimation.signs import Signs, read_signs
+from torchbm3d.estimation.signs import Signs
 from torchbm3d.tensors.components import mix
 from torchbm3d.tensors.spectrum import coefficient_variances
 
@@ -68,6 +68,7 @@ class Example(NamedTuple):
     gains: Tensor  # (3, 2) the dB that the cautious estimate gains, and that a map does
     structured: Tensor  # (3,)
     beneath: Tensor  # (3,) the variance of the white part of the noise
+    weight: float = 1
 
 
 def decibels(clean: Tensor, noise: Tensor, assumed: Tensor) -> Tensor:
@@ -87,22 +88,21 @@ def example(photos: simulation.Photos, network) -> Example:
         scene = 0.1 + 0.7 * torch.rand(3, 1, 1) + between(0, 0.03) * simulation.smooth_field()
         scene = scene.clamp(0, 1)
     images = torch.stack(instrument(photos, scene))
-    if not kind and chance(0.2):  # a faint pattern is no reason to leave strong noise
+    if not kind and chance(0.2):  # a pattern may be too faint to matter beside the noise
         pattern = pick([drawings.lattice, drawings.cloth])(photos)
         if chance(0.5):
             pattern = torch.rand(3, 2, 2).repeat(1, simulation.SIDE // 2, simulation.SIDE // 2)
-        strength = (images[0] - images[1]).std() * log_between(0.05, 0.5)
+        strength = (images[0] - images[1]).std() * log_between(0.08, 4)
         images = images + (pattern - pattern.mean()) / (pattern.std() + 1e-6) * strength
-    if instrument is white and chance(
-        0.55 if kind else 0.4
-    ):  # faint noise is the hardest to see beneath texture
+    # Faint noise is the hardest to see beneath texture.
+    if instrument is white and chance(0.55 if kind else 0.4):
         images[0] = images[1] + log_between(1.5, 8) / 255 * torch.randn_like(images[1])
     tile = (32, 32) if chance(0.96) else (pick([8, 16, 32]), pick([16, 32]))
     tiles = as_tiles(images[..., : 8 * tile[0], : 8 * tile[1]], tile)
     colour = chance({camera: 0.85, phone: 0.85, microscope: 0.15}.get(instrument, 0.35))
     found = survey.survey(survey.without_spikes(tiles[:1]), None, colour)
-    power, curve = (field[0] for field in decided(network(found.blocks, found.linked)[-1], 1, 3))
-    signs = read_signs(found.tiles, found.blocks[0], power[:, 0], curve)
+    estimate = first_estimate(found, network, 1, 3)
+    (signs, linked), power, curve = signs_of(found, estimate), estimate.power[0], estimate.curve[0]
 
     if found.basis is not None:
         images, tiles = (mix(x, found.basis.forward.expand(2, 3, 3)) for x in (images, tiles))
@@ -125,9 +125,10 @@ def example(photos: simulation.Photos, network) -> Example:
     by_place = by_place if instrument in (uneven, scanner) else by_place.maximum(usual)
     gains = torch.stack([usual.minimum(by_place) - cautious, usual.minimum(cautious) - by_place], 1)
     structured = (usual - cautious > 2) & (kind not in (None, drawings.gaussian, drawings.grain))
-    linked = torch.zeros(3, dtype=torch.bool) if found.linked is None else found.linked
+    # A crowded sky is much like correlated speckle, and erasing it is the worse mistake.
+    weight = 4 if kind is drawings.stars else 1
     signs = signs._replace(tiles=signs.tiles.half())
-    return Example(signs, linked, gains - MARGINS, structured.float(), beneath)
+    return Example(signs, linked & colour, gains - MARGINS, structured.float(), beneath, weight)
 
 
 def loss(judge: Judge, examples: list[Example]) -> Tensor:
@@ -143,8 +144,9 @@ def loss(judge: Judge, examples: list[Example]) -> Tensor:
     )
     error = error.sum(1) + 0.3 * odds(verdict.structured, structured, reduction="none")
     excess = ((verdict.variance + NEGLIGIBLE / 9) / (beneath + NEGLIGIBLE / 9)).log()
-    error = error + excess.abs() * torch.where(gains[:, 0] > 0, 1, 0.15)
-    return (error * (signs.variance > 0)).mean()
+    error = error + excess.abs() * torch.where(gains[:, 0] > 0, 2, 0.2)
+    weight = torch.tensor([e.weight for e in chosen]).repeat_interleave(3)
+    return (error * weight * (signs.variance > 0)).mean()
 
 
 def train(examples: list[Example], args: argparse.Namespace) -> None:
@@ -184,8 +186,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="searched for photographs, with its subfolders")
     parser.add_argument("output", type=Path)
-    parser.add_argument("--examples", type=int, default=80000)
-    parser.add_argument("--updates", type=int, default=30000)
+    parser.add_argument("--examples", type=int, default=64000)
+    parser.add_argument("--updates", type=int, default=40000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     photos = with_cleaned(photographs(parser, [args.folder], args.output))

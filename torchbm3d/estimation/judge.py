@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .network import Layer
-from .signs import IMAGE_SIGNS, TILE_SIGNS, Signs
+from .signs import FLOOR, IMAGE_SIGNS, TILE_SIGNS, Signs
 
 HEADS, TILE_WIDTH, WIDTH = 4, 48, 96
 
@@ -55,6 +55,8 @@ class Judge(nn.Module):
         cautious, uneven, structured, beneath = self.decide(
             torch.cat([state, _others(state, colour).relu()], 1)
         ).unbind(1)
+        # It starts from the floor of the spectrum, which is right for a pattern that repeats.
+        beneath = beneath + 3 * signs.image[:, FLOOR]
         return Verdict(cautious, uneven, structured, signs.variance * beneath.clamp(-30, 3).exp())
 
 

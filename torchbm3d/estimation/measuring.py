@@ -2,6 +2,7 @@
 
 import functools
 from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,15 +15,23 @@ from ..tensors.ranges import extremes
 from ..tensors.spectrum import blotchiness
 from ..tensors.tracing import can_branch
 from .judge import Judge, Verdict
-from .network import FREQUENCIES, Guess, NoiseNetwork, covariances, volume_covariances
+from .network import FREQUENCIES, NoiseNetwork, covariances, volume_covariances
 from .places import by_block, gauge_of
-from .signs import Signs, read_signs
+from .signs import Signs, mosaic_power, read_signs
 from .survey import Blocks, Survey, survey, without_spikes
 
 # The factor on a camera's grain, chosen on the cc15 and PolyU photographs.
 CAMERA = 1.6
-# The log odds at which the judge overrules the first estimate. Erasing content is the worse mistake.
-CAUTIOUS, UNEVEN = -0.5, 2.0
+# The log odds from which noise is measured by place. A mistake there takes texture for noise.
+UNEVEN = 2.0
+
+
+class Estimate(NamedTuple):
+    """The first network's, for the C components of B images."""
+
+    power: Tensor  # (B, C, Z, 9, 9) at Z frequencies in depth
+    curve: Tensor  # (B, C, knots)
+    dismissed: Tensor  # (B, C) the variance that it saw, and took for no noise at all
 
 
 def _precision(device: torch.device) -> torch.dtype:
@@ -40,12 +49,12 @@ def shipped(name: str, device: torch.device) -> nn.Module:
         return model.to(device, _precision(device))
 
 
-def decided(guess: Guess, depth: int, channels: int) -> tuple[Tensor, Tensor]:
-    """The power (B, C, Z, 9, 9) at Z frequencies in depth, and the curve (B, C, knots).
-
-    Where the network is sure that the noise is white and even, or absent, it is made exactly so.
-    """
-    fields = (f.unflatten(0, (-1, depth, channels)).transpose(1, 2) for f in guess)
+def first_estimate(found: Survey, network: nn.Module, depth: int, channels: int) -> Estimate:
+    """Where the network is sure that the noise is white and even, or absent, it is made so."""
+    wide = next(network.parameters()).dtype
+    blocks = [Blocks(e.to(wide), b.to(wide), t.to(wide), u) for e, b, t, u in found.blocks]
+    guess = network(blocks, found.linked)[-1]
+    fields = (f.float().unflatten(0, (-1, depth, channels)).transpose(1, 2) for f in guess)
     power, curve, variance, odds = fields
     # What a volume's slices have in common is mostly its content, so their differences decide.
     telling = slice(min(depth - 1, 1), None)
@@ -61,7 +70,8 @@ def decided(guess: Guess, depth: int, channels: int) -> tuple[Tensor, Tensor]:
         rise = (level[:, :, 1] / level[:, :, min(depth - 1, 2)]).clamp_min(1) ** 1.25
         lowest = torch.minimum(power[:, :, 0], power[:, :, 1] * rise)
         power = torch.cat([lowest[:, :, None], power[:, :, 1:]], 2)
-    return power, torch.lerp(curve, torch.ones_like(curve), white)[:, :, telling].mean(2)
+    curve = torch.lerp(curve, torch.ones_like(curve), white)[:, :, telling].mean(2)
+    return Estimate(power, curve, absent[:, :, 0, 0] * variance[:, :, telling].mean(2))
 
 
 @table
@@ -82,16 +92,34 @@ def _hidden_by_camera(power: Tensor) -> Tensor:
     return 1 + (CAMERA**2 - 1) * share.view(-1, 1, 1, 1, 1) * _grain(power)
 
 
-def _judge(found: Survey, power: Tensor, curve: Tensor) -> Verdict:
-    """With fields (B, C). A volume is judged by its slices."""
-    (batch, channels, depth), wide = power.shape[:3], _precision(power.device)
+def signs_of(found: Survey, estimate: Estimate) -> tuple[Signs, Tensor]:
+    """What the judge reads, and which images are colour components. A volume shows its slices."""
+    power, curve, dismissed = (field.flatten(0, 1) for field in estimate)
+    batch, channels, depth = estimate.power.shape[:3]
     bands = (field.unflatten(0, (batch, depth, -1)) for field in found.blocks[0])
     blocks = Blocks(*(band[:, 0].flatten(0, 1).repeat_interleave(depth, 1) for band in bands))
-    signs = read_signs(found.tiles, blocks, power.mean(2).flatten(0, 1), curve.flatten(0, 1))
     linked = blocks.usable.flatten(1).any(1).view(batch, -1).all(1) & (channels == 3)
-    judge = shipped("judge", power.device)
-    verdict = judge(Signs(*(f.to(wide) for f in signs)), linked.repeat_interleave(channels))
-    return Verdict(*(field.float().view(batch, channels) for field in verdict))
+    signs = read_signs(found.tiles, blocks, power.mean(1), curve, dismissed)
+    return signs, linked.repeat_interleave(channels)
+
+
+def _judge(found: Survey, estimate: Estimate) -> Verdict:
+    """With fields (B, C)."""
+    (signs, linked), device = signs_of(found, estimate), found.tiles.device
+    verdict = shipped("judge", device)(Signs(*(f.to(_precision(device)) for f in signs)), linked)
+    return Verdict(*(field.float().view_as(estimate.dismissed) for field in verdict))
+
+
+def _alternates(found: Survey, bands: Tensor, dismissed: Tensor) -> Tensor:
+    """(B, C) whether the estimate holds something that alternates by slice or by pixel.
+
+    Thick slices do the first, and a sensor's mosaic the second. ``bands`` (B, C, Z) is the
+    estimate's variance at each frequency in depth.
+    """
+    by_slice = bands[..., -2:].amax(-1) > 3.5 * bands[..., :2].amax(-1)
+    strong = mosaic_power(found.tiles) > 0.1 * (bands.mean(2) + dismissed).view(-1, 1)
+    by_pixel = strong.float().mean(1).view_as(by_slice) > 0.5
+    return (by_slice | by_pixel) & (bands.mean(2) > dismissed)
 
 
 def _may_be_uneven(found: Survey, power: Tensor) -> Tensor:
@@ -117,14 +145,6 @@ def _by_place(found: Survey, power: Tensor, uneven: Tensor) -> tuple[Tensor, Ten
     return power * spread(factor, power), gauge * (factor.sqrt() * uneven)[..., None]
 
 
-def _first_estimate(found: Survey, depth: int, channels: int) -> tuple[Tensor, Tensor]:
-    device = found.tiles.device
-    wide = _precision(device)
-    blocks = [Blocks(e.to(wide), b.to(wide), t.to(wide), u) for e, b, t, u in found.blocks]
-    guess = shipped("noise", device)(blocks, found.linked)[-1]
-    return decided(Guess(*(field.float() for field in guess)), depth, channels)
-
-
 def measure(tiles: Tensor, valid: Tensor | None, scene: Tensor | None) -> list[Tensor]:
     """The fields of a Noise, then the first estimate's levels and the odds of structure in it.
 
@@ -137,12 +157,15 @@ def measure(tiles: Tensor, valid: Tensor | None, scene: Tensor | None) -> list[T
     size = positive(torch.maximum(high - offset, offset - low))
     lit = ((lit - offset) / size).float()
     found = survey(lit if scene is None else (tiles / size).float(), valid, channels == 3, lit)
-    power, curve = _first_estimate(found, tiles.shape[3] if volume else 1, channels)
+    network = shipped("noise", tiles.device)
+    estimate = first_estimate(found, network, tiles.shape[3] if volume else 1, channels)
 
-    verdict, first = _judge(found, power, curve), covariances(power.mean(2))[..., 0, 0]
-    cautious = (verdict.cautious > verdict.uneven.clamp_min(CAUTIOUS)) & (scene is None)
+    (power, curve, dismissed), verdict = estimate, _judge(found, estimate)
+    bands = covariances(power)[..., 0, 0]
+    first, cautious = bands.mean(2), verdict.cautious > verdict.uneven.clamp_min(0)
+    cautious = (cautious | _alternates(found, bands, dismissed)) & (scene is None)
     uneven = (verdict.uneven > UNEVEN) & ~cautious & (first > 0) & _may_be_uneven(found, power)
-    beneath = verdict.variance.minimum(first)
+    beneath = verdict.variance.minimum(bands[..., :2].mean(2) + dismissed)
     power = torch.where(spread(cautious, power), spread(beneath, power), power)
     curve = curve.masked_fill(cautious[..., None], 1)
     power, gauge = _by_place(found, power, uneven)

@@ -19,7 +19,9 @@ from .places import gauge_of, readings
 from .survey import Blocks, block_spectra, square_means
 
 MOST_TILES = 64
-TILE_SIGNS, IMAGE_SIGNS = 50, 46
+TILE_SIGNS, IMAGE_SIGNS = 50, 47
+# Which of the latter is the floor of the spectrum.
+FLOOR = 2
 # In units of the estimate's variance, less than this counts as nothing.
 TINY = 1e-6
 
@@ -102,6 +104,18 @@ def _periodogram(x: Tensor) -> Tensor:
     return spectrum.real.square() + spectrum.imag.square()
 
 
+@table
+def _alternating(size: int) -> np.ndarray:
+    window = np.hanning(size + 2)[1:-1]
+    return np.stack([window, window * (-1) ** np.arange(size)]) / window.sum()
+
+
+def mosaic_power(tiles: Tensor) -> Tensor:
+    """(M, N) the variance of the pattern that repeats every two pixels in each tile."""
+    waves = [_alternating(tiles, size) for size in tiles.shape[2:]]
+    return along_axes(tiles - tiles.mean((2, 3), True), waves).flatten(2)[..., 1:].square().sum(-1)
+
+
 def _strength(found: Tensor, claimed: Tensor) -> Tensor:
     """(M, K, 8) from the :func:`readings` of each block, and the variance that is claimed there."""
     fine, broad = found.log().mean(2).unbind(-1)
@@ -111,8 +125,11 @@ def _strength(found: Tensor, claimed: Tensor) -> Tensor:
     return torch.stack([claimed, fine, *least, uneven, *excess], -1).asinh()
 
 
-def read_signs(tiles: Tensor, blocks: Blocks, power: Tensor, curve: Tensor) -> Signs:
-    """In tiles (M, N, h, w) with these blocks, for an estimate's power and curve."""
+def read_signs(
+    tiles: Tensor, blocks: Blocks, power: Tensor, curve: Tensor, dismissed: Tensor
+) -> Signs:
+    """In tiles (M, N, h, w) with these blocks, for an estimate's fields."""
+    power = power + spread(dismissed, power)  # so that noise which was overlooked is judged too
     (images, count, h, w), device = tiles.shape, tiles.device
     variance = covariances(power)[:, 0, 0]
     # Where no noise is claimed there is nothing to judge, and an infinite unit blanks the tiles.
@@ -147,4 +164,5 @@ def read_signs(tiles: Tensor, blocks: Blocks, power: Tensor, curve: Tensor) -> S
     mean = (periodogram * spread(calm / positive(calm.sum(1, True)), x)).sum(1, True)
     image = [_spectrum(mean, expected)[:, 0], _log(contrast.clamp_max(1e8), usable.sum(1))]
     image += [_log(*gauge.unbind(1)), _log(power[:, ::2, ::2]).flatten(1), curve.log()]
+    image.append(dismissed[:, None] / unit[:, 0])
     return Signs(torch.cat(signs, -1), usable, torch.cat(image, -1), variance)
