@@ -9,7 +9,7 @@ interrupted resumes from judge.pt.checkpoint.
 import argparse
 import copy
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import drawings
 import simulation
@@ -17,6 +17,7 @@ import torch
 import torch.nn.functional as F
 from common import Checkpoint, photographs, with_cleaned
 from simulation import (
+    SIDE,
     between,
     camera,
     chance,
@@ -40,6 +41,7 @@ from torchbm3d.estimation.network import covariances, knot_shares
 from torchbm3d.estimation.sampling import as_tiles
 from torchbm3d.estimation.signs import Signs
 from torchbm3d.tensors.components import mix
+from torchbm3d.tensors.filling import fill_gaps
 from torchbm3d.tensors.spectrum import coefficient_variances
 
 ON_SCENES = (
@@ -79,48 +81,71 @@ def decibels(clean: Tensor, noise: Tensor, assumed: Tensor) -> Tensor:
     return 10 * (error[..., 1:].mean((1, 2, 3)) + NEGLIGIBLE).log10()
 
 
-def example(photos: simulation.Photos, network) -> Example:
-    kind = pick(drawings.KINDS) if chance(0.5) else None
-    instrument, scene = pick(ON_DRAWINGS if kind else ON_SCENES), None
+def picture(photos: simulation.Photos, masked: bool) -> tuple[Tensor, Any, Any]:
+    """The noisy and the clean image; the kind of drawing, if it is one; and the instrument."""
+    kind = pick(drawings.KINDS) if chance(0.2 if masked else 0.5) else None
+    instrument, scene = pick(ON_DRAWINGS if kind else ON_SCENES + [white] * 12 * masked), None
+    flat = 0.3 if masked else 0.15 if instrument in (camera, phone, skewed) else 0.04
     if kind:
         scene = drawings.drawing(photos, kind)
-    elif chance(0.15 if instrument in (camera, phone, skewed) else 0.04):  # a wall or the sky
+    elif chance(flat):  # a wall or the sky
         scene = 0.1 + 0.7 * torch.rand(3, 1, 1) + between(0, 0.03) * simulation.smooth_field()
         scene = scene.clamp(0, 1)
     images = torch.stack(instrument(photos, scene))
     if not kind and chance(0.2):  # a pattern may be too faint to matter beside the noise
         pattern = pick([drawings.lattice, drawings.cloth])(photos)
         if chance(0.5):
-            pattern = torch.rand(3, 2, 2).repeat(1, simulation.SIDE // 2, simulation.SIDE // 2)
+            pattern = torch.rand(3, 2, 2).repeat(1, SIDE // 2, SIDE // 2)
         strength = (images[0] - images[1]).std() * log_between(0.08, 4)
         images = images + (pattern - pattern.mean()) / (pattern.std() + 1e-6) * strength
     # Faint noise is the hardest to see beneath texture.
     if instrument is white and chance(0.55 if kind else 0.4):
         images[0] = images[1] + log_between(1.5, 8) / 255 * torch.randn_like(images[1])
+    return images, kind, instrument
+
+
+def with_gaps(noisy: Tensor) -> tuple[Tensor, Tensor | None]:
+    """With a background of zeros; or with gaps that are filled in, and their mask."""
+    field = simulation.smooth_field(pick([3, 5, 10, 20]))
+    valid = (field > field.quantile(between(0.1, 0.7))).expand_as(noisy)
+    if chance(0.4):
+        return noisy * valid, None
+    if chance(0.4):
+        valid = torch.rand_like(noisy) > log_between(0.02, 0.7)
+    return fill_gaps(noisy, valid), valid
+
+
+def example(photos: simulation.Photos, network: torch.nn.Module, masked: bool = False) -> Example:
+    images, kind, instrument = picture(photos, masked)
     tile = (32, 32) if chance(0.96) else (pick([8, 16, 32]), pick([16, 32]))
-    tiles = as_tiles(images[..., : 8 * tile[0], : 8 * tile[1]], tile)
     colour = chance({camera: 0.85, phone: 0.85, microscope: 0.15}.get(instrument, 0.35))
-    found = survey.survey(survey.without_spikes(tiles[:1]), None, colour)
+
+    def cut(x: Tensor | None) -> Tensor | None:
+        return None if x is None else as_tiles(x[..., : 8 * tile[0], : 8 * tile[1]], tile)
+
+    seen, valid = map(cut, with_gaps(images[:1]) if masked else (images[:1], None))
+    found = survey.survey(survey.without_spikes(seen), valid, colour)
     estimate = first_estimate(found, network, 1, 3)
     (signs, linked), power, curve = signs_of(found, estimate), estimate.power[0], estimate.curve[0]
 
     if found.basis is not None:
-        images, tiles = (mix(x, found.basis.forward.expand(2, 3, 3)) for x in (images, tiles))
-    clean, noise = survey.block_spectra(tiles[1]), survey.block_spectra(tiles[0] - tiles[1])
+        images = mix(images, found.basis.forward.expand(2, 3, 3))
+    clean, noise = map(survey.block_spectra, cut(torch.stack([images[1], images[0] - images[1]])))
     spectrum, local = noise.mean((1, 2), True), noise[..., 1:].mean(-1, True)
     local = local / (local.mean((1, 2), True) + 1e-20)
     floor = (spectrum[..., 1:] + 1e-12).log().mean((1, 2, 3)).exp()
     beneath = floor * (local + 0.03).log().mean((1, 2, 3)).exp()
-    expected = (
-        coefficient_variances(covariances(power[:, 0]) * 1e6, "dct", (8, 8))[:, None, None] / 1e6
-    )
+
+    lags = covariances(power[:, 0]) * 1e6  # or faint noise would fall below their floor
+    expected = coefficient_variances(lags, "dct", (8, 8))[:, None, None] / 1e6
     by_light = (knot_shares(found.blocks[0].brightness) * curve[:, None, None]).sum(-1, True)
-    mapped = places.by_block(
-        images[:1, :, : 8 * tile[0], : 8 * tile[1]], places.readings(expected).view(1, 3, 2).sqrt()
-    )
+    gauge = places.readings(expected).view(1, 3, 2).sqrt()
+    mapped = places.by_block(images[:1, :, : 8 * tile[0], : 8 * tile[1]], gauge)
     mapped = as_tiles(mapped, (tile[0] // 8, tile[1] // 8))[0].flatten(2)[..., None]
     choices = expected * by_light, beneath.view(3, 1, 1, 1), expected * mapped
-    usual, cautious, by_place = (decibels(clean, spectrum * local, v) for v in choices)
+    there = found.blocks[0].usable[..., None] if masked else 1
+    truth = clean * there, spectrum * local * there
+    usual, cautious, by_place = (decibels(*truth, choice) for choice in choices)
     # A map that wins on even noise does so by luck.
     by_place = by_place if instrument in (uneven, scanner) else by_place.maximum(usual)
     gains = torch.stack([usual.minimum(by_place) - cautious, usual.minimum(cautious) - by_place], 1)
@@ -186,8 +211,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="searched for photographs, with its subfolders")
     parser.add_argument("output", type=Path)
-    parser.add_argument("--examples", type=int, default=64000)
-    parser.add_argument("--updates", type=int, default=40000)
+    parser.add_argument("--examples", type=int, default=72000)
+    parser.add_argument("--updates", type=int, default=36000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     photos = with_cleaned(photographs(parser, [args.folder], args.output))
@@ -195,7 +220,7 @@ def main() -> None:
     torch.set_flush_denormal(True)
     for i in trange(args.examples, desc="simulating", mininterval=30):
         torch.manual_seed(args.seed * args.examples + i)
-        examples.append(example(photos, network))
+        examples.append(example(photos, network, masked=9 * i >= 8 * args.examples))
     torch.manual_seed(args.seed)
     train(examples, args)
 

@@ -91,9 +91,9 @@ def test_batches_colour_complex_and_integers():
 
 def test_real_noise_maps_and_many_bands():
     x = photo(40, 330, colour=True)
-    z = blotchy(torch.cat([x, x.flip(2)], 2))
-    check(BM3D(), z, (3, 40, 221))
-    check(BM3D(estimate_noise(z)), torch.stack([z, z.flip(1)]), (1, 3, 40, 330))
+    z = blotchy(torch.cat([x, x.flip(2)] * 2, 2))
+    check(BM3D(), z, (3, 40, 441))
+    check(BM3D(estimate_noise(z)), torch.stack([z, z.flip(1)]), (1, 3, 40, 660))
     check(BM3D(torch.linspace(0.02, 0.2, 330).expand(40, 330)), noisy(x), (3, 40, 111))
     check(BM3D(25), noisy(x[:1]).expand(3, -1, -1), (3, 40, 111))
     check(BM3D(25, color="pca"), noisy(x.repeat(3, 1, 1)), (9, 40, 111))
@@ -200,9 +200,14 @@ def test_the_passes_keep_no_chunks():
     assert max(most) < 8
 
 
+def test_the_halo_allows_for_any_estimate():
+    assert (halo(BM3D(25)), halo(BM4D(25))) == ((91, 91), (35, 35, 35))
+    assert (halo(BM3D()), halo(BM4D())) == ((339, 339), (42, 65, 65))
+
+
 def test_small_chunks_are_merged_and_planes_are_split(usual_blocks):
     def blocks(shape, chunks):
-        reach = grid.Reach(halo(BM4D()), (6,) * 3, 0)
+        reach = grid.Reach((42,) * 3, (6,) * 3, 0)
         return grid.Grid(da.zeros((1, 1, *shape), chunks=(1, 1, *chunks)).chunks, reach, False)
 
     assert blocks((384,) * 3, (32,) * 3).counts == (1, 1, 3, 3, 3)

@@ -26,7 +26,7 @@ class Filtering(NamedTuple):
 
     halves: bool  # it also runs at half size
     varies: bool  # the noise follows place or brightness
-    estimated: bool  # the noise is, so that at half size it runs two steps, and finds patterns
+    estimated: bool  # the noise is, so an image gets two steps at half size, and its patterns
     measures: bool  # it measures the noise place by place
 
     @classmethod
@@ -77,9 +77,10 @@ def reach_of(model: Denoiser | Wrapper, calls: Sequence[Filtering] | None = None
         each, total = [reach(step)[axis] for step in steps], sum(w.margin for w in wrappers)
         planar = axis >= inner.ndim - 2
         for halves, varies, estimated, measures in calls:
-            small = 2 * sum(each[: 1 + estimated])
+            careful = halves and estimated and inner.ndim == 2
+            small = 2 * sum(each[: 1 + careful])
             total += max(sum(each), small) + pyramid.REACH if halves else sum(each)
-            total += (WINDOW - 1) * (halves and estimated and inner.ndim == 2)
+            total += (WINDOW - 1) * careful
             total += places.REACH * (measures and planar)
             total += RADIUS * varies + fusion.REACH * (fused is not None)
             total += sum(reach(step)[axis] for step in last)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..tensors.precision import matmul
 from .network import Layer
 from .signs import FLOOR, IMAGE_SIGNS, TILE_SIGNS, Signs
 
@@ -37,24 +38,20 @@ class Judge(nn.Module):
         """``colour`` (M,) is where three images in a row are one picture's components."""
         main = colour & (torch.arange(len(colour), device=colour.device) % 3 == 0)
         level = (signs.variance + 1e-20).log()[:, None]
-        role = [
-            colour[:, None],
-            main[:, None],
-            (_others(level, colour) - level * colour[:, None]).clamp(-9, 9) / 3,
-        ]
+        beside = (_others(level, colour) - level * colour[:, None]).clamp(-9, 9) / 3
+        role = colour[:, None], main[:, None], beside
         state = self.read_image(torch.cat([signs.image, *role], 1)).relu()
         tiles = self.read_tile(signs.tiles)
         for advise, rate, gather in zip(self.advise, self.rate, self.gather, strict=True):
             change, weight = rate((tiles + advise(state)[:, None]).relu()).split(TILE_WIDTH, -1)
             weight = (weight + (signs.usable[..., None] + 1e-9).log()).softmax(1)
             tiles = tiles + change
-            pooled = (weight.mT @ tiles).flatten(1)
+            pooled = matmul(weight.mT, tiles).flatten(1)
             change = gather(torch.cat([pooled, state, _others(state, colour)], 1))
             state = state + change
             state = state + self.think(state.relu())
-        cautious, uneven, structured, beneath = self.decide(
-            torch.cat([state, _others(state, colour).relu()], 1)
-        ).unbind(1)
+        state = torch.cat([state, _others(state, colour).relu()], 1)
+        cautious, uneven, structured, beneath = self.decide(state).unbind(1)
         # It starts from the floor of the spectrum, which is right for a pattern that repeats.
         beneath = beneath + 3 * signs.image[:, FLOOR]
         return Verdict(cautious, uneven, structured, signs.variance * beneath.clamp(-30, 3).exp())

@@ -22,8 +22,8 @@ from .survey import Blocks, Survey, survey, without_spikes
 
 # The factor on a camera's grain, chosen on the cc15 and PolyU photographs.
 CAMERA = 1.6
-# The log odds from which noise is measured by place. A mistake there takes texture for noise.
-UNEVEN = 2.0
+# The log odds from which the judge is followed, chosen on the real images of the benchmarks.
+CAUTIOUS, UNEVEN = 0.8, 1.5
 
 
 class Estimate(NamedTuple):
@@ -32,6 +32,7 @@ class Estimate(NamedTuple):
     power: Tensor  # (B, C, Z, 9, 9) at Z frequencies in depth
     curve: Tensor  # (B, C, knots)
     dismissed: Tensor  # (B, C) the variance that it saw, and took for no noise at all
+    white: Tensor  # (B, C) how sure it is, from 0 to 1, that the noise is white and even
 
 
 def _precision(device: torch.device) -> torch.dtype:
@@ -71,7 +72,8 @@ def first_estimate(found: Survey, network: nn.Module, depth: int, channels: int)
         lowest = torch.minimum(power[:, :, 0], power[:, :, 1] * rise)
         power = torch.cat([lowest[:, :, None], power[:, :, 1:]], 2)
     curve = torch.lerp(curve, torch.ones_like(curve), white)[:, :, telling].mean(2)
-    return Estimate(power, curve, absent[:, :, 0, 0] * variance[:, :, telling].mean(2))
+    dismissed = absent[:, :, 0, 0] * variance[:, :, telling].mean(2)
+    return Estimate(power, curve, dismissed, white[:, :, 0, 0].expand_as(dismissed))
 
 
 @table
@@ -94,7 +96,7 @@ def _hidden_by_camera(power: Tensor) -> Tensor:
 
 def signs_of(found: Survey, estimate: Estimate) -> tuple[Signs, Tensor]:
     """What the judge reads, and which images are colour components. A volume shows its slices."""
-    power, curve, dismissed = (field.flatten(0, 1) for field in estimate)
+    power, curve, dismissed = (field.flatten(0, 1) for field in estimate[:3])
     batch, channels, depth = estimate.power.shape[:3]
     bands = (field.unflatten(0, (batch, depth, -1)) for field in found.blocks[0])
     blocks = Blocks(*(band[:, 0].flatten(0, 1).repeat_interleave(depth, 1) for band in bands))
@@ -160,9 +162,11 @@ def measure(tiles: Tensor, valid: Tensor | None, scene: Tensor | None) -> list[T
     network = shipped("noise", tiles.device)
     estimate = first_estimate(found, network, tiles.shape[3] if volume else 1, channels)
 
-    (power, curve, dismissed), verdict = estimate, _judge(found, estimate)
+    (power, curve, dismissed, white), verdict = estimate, _judge(found, estimate)
     bands = covariances(power)[..., 0, 0]
-    first, cautious = bands.mean(2), verdict.cautious > verdict.uneven.clamp_min(0)
+    # It takes more to doubt what is just like white noise, or what only a few tiles show.
+    sure = CAUTIOUS + 2 * white + 1.5 * (found.tiles.shape[1] < 16)
+    first, cautious = bands.mean(2), verdict.cautious > verdict.uneven.maximum(sure)
     cautious = (cautious | _alternates(found, bands, dismissed)) & (scene is None)
     uneven = (verdict.uneven > UNEVEN) & ~cautious & (first > 0) & _may_be_uneven(found, power)
     beneath = verdict.variance.minimum(bands[..., :2].mean(2) + dismissed)

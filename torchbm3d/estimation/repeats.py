@@ -45,15 +45,18 @@ def estimate_repeats(shots: Tensor, valid: Tensor | None) -> Noise:
 
 def _differences(shots: Tensor, valid: Tensor | None) -> Tensor:
     """From each shot to the next, as strong as the noise of one, without a change of the light."""
-    axes = tuple(range(2, shots.ndim))
-    peak = positive(shots.abs().amax())
-    centred = (shots - shots.mean(axes, True)) / peak
-    change, scene = centred[1:] - centred[:-1], (centred[1:] + centred[:-1]) / 2
-    gain = (change * scene).mean(axes, True) / positive(scene.square().mean(axes, True))
-    change = (change - gain.clamp(-FLICKER, FLICKER) * scene) * (peak / 2**0.5)
+    axes, peak = tuple(range(2, shots.ndim)), positive(shots.abs().amax())
     # Clipped and masked pixels hold no noise, and have to stay constant to be passed over.
     known = (shots[1:] != shots[:-1]) | (shots[1:] != shots[1:].roll(1, -1))
-    return change * (known if valid is None else known & valid[1:] & valid[:-1])
+    known = known if valid is None else known & valid[1:] & valid[:-1]
+
+    def centred(x: Tensor) -> Tensor:
+        return (x - (x * known).sum(axes, True) / known.sum(axes, True).clamp_min(1)) * known
+
+    later, earlier = centred(shots[1:] / peak), centred(shots[:-1] / peak)
+    change, scene = later - earlier, (later + earlier) / 2
+    gain = (change * scene).sum(axes, True) / positive(scene.square().sum(axes, True))
+    return (change - gain.clamp(-FLICKER, FLICKER) * scene) * (peak / 2**0.5)
 
 
 def _check_alike(tiles: Tensor, differences: Tensor, noise: Noise, alone: Finding) -> None:

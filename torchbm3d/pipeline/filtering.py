@@ -32,7 +32,7 @@ class Pipeline(NamedTuple):
     sharpener: Step | None = None
     matches: FrozenMatches | None = None
     sample: int = 0  # where samples are filtered one by one
-    estimated: bool = False  # the noise is, so that coarse noise gets more care
+    estimated: bool = False  # the noise of an image is, so that coarse noise gets more care
 
     def run(self, name: str, step: Step, inputs: StepInputs) -> Tensor:
         """One pass of a step, on the groups that are frozen under this name, if any are."""
@@ -58,7 +58,7 @@ def denoise(
     """The estimate for real (B, C, *spatial)."""
     noise, sigma = described.noise, described.noise.sigma
     # A Noise that was stored in format 2 has no gauge, and keeps its result.
-    pipeline = pipeline._replace(estimated=noise.gauge is not None)
+    pipeline = pipeline._replace(estimated=noise.gauge is not None and x.ndim == 4)
     if described.channels.subspace is None:
         y = _normalised(pipeline, x, pilot, described, local_variance(noise, x))
     else:
@@ -202,7 +202,7 @@ def _without_blotches(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tens
 
 def _with_patterns(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tensor:
     """Coarse noise lies at the frequencies of a weave, so removing it takes that too."""
-    share = _coarse_share(pipeline, inputs) if pipeline.estimated and y.ndim == 4 else None
+    share = _coarse_share(pipeline, inputs) if pipeline.estimated else None
     if share is None:
         return y
     main, rest = slice(inputs.matched), slice(inputs.matched or y.shape[1], None)
