@@ -35,8 +35,9 @@ from torch import Tensor
 from tqdm import trange
 
 from torchbm3d.estimation import places, survey
+from torchbm3d.estimation.choice import signs_of
 from torchbm3d.estimation.judge import Judge
-from torchbm3d.estimation.measuring import first_estimate, shipped, signs_of
+from torchbm3d.estimation.measuring import first_estimate, shipped
 from torchbm3d.estimation.network import covariances, knot_shares
 from torchbm3d.estimation.sampling import as_tiles
 from torchbm3d.estimation.signs import Signs

@@ -57,14 +57,14 @@ def small(sigma=None, **options):
     ("model", "shape", "chunks"),
     [
         (BM3D(25), (230, 301), (101, 13)),
-        (BM3D(), (60, 381), (7, 127)),
+        (BM3D(), (30, 761), (7, 127)),
         (BM3D(25, profile="paper"), (30, 320), (30, 107)),
         (BM3D(25, profile="best"), (30, 530), (30, 263)),
         (BM3D(profile="best", correlation=torch.ones(3, 3), sigma=25), (600, 30), (299, 30)),
         (GaussianThresholdBM3D(25), (420, 30), (209, 30)),
         (GBM3D(25), (420, 40), (201, 40)),
         (BM4D(25), (100, 12, 12), (47, 5, 12)),
-        (BM4D(), (8, 100, 100), (8, 49, 50)),
+        (BM4D(), (8, 24, 280), (8, 11, 139)),
     ],
     ids=lambda value: type(value).__name__ if isinstance(value, torch.nn.Module) else str(value),
 )
@@ -102,13 +102,13 @@ def test_real_noise_maps_and_many_bands():
 @pytest.mark.slow
 def test_doubts_places_and_patterns():
     with pytest.warns(NoiseWarning) as caught:
-        check(small(), noisy(barcode(64, 400), 0.02), (1, 64, 150))
+        check(small(), noisy(barcode(64, 600), 0.02), (1, 64, 300))
     assert len(caught) == 2  # one of them from the direct call
-    x = photo(131, 300)
-    z = x + torch.linspace(0.01, 0.12, 300) * torch.randn_like(x)
+    x = photo(131, 300).repeat(1, 1, 2)
+    z = x + torch.linspace(0.01, 0.12, 600) * torch.randn_like(x)
     assert "place" in str(estimate_noise(z))
-    check(small(), z, (1, 67, 75))
-    x = torch.cat([x] * 3, 2) + 0.02 * torch.arange(900).cos() * torch.arange(131).cos()[:, None]
+    check(small(), z, (1, 67, 301))
+    x = x + 0.02 * torch.arange(600).cos() * torch.arange(131).cos()[:, None]
     check(small(), blotchy(x), (1, 131, 301))
 
 
@@ -123,6 +123,7 @@ def with_gaps(z):
 @pytest.mark.parametrize("sigma", [0.1, None])
 def test_masks(sigma):
     z = with_gaps(noisy(photo(100, 230, colour=True)))
+    z = z if sigma else z.repeat(1, 1, 3)  # a blind call's halo is wider
     check(small(sigma), z, (3, 50, 55), mask=np.isfinite)
     check(small(sigma), z, (1, 50, 55), mask=z[0].isfinite().numpy())
     check(small(sigma), z, (3, 50, 55), mask=da.isfinite(da.from_array(z.numpy(), 31)))

@@ -39,6 +39,7 @@ CONTENT = {
     "lattice": lambda: 0.5 + 0.1 * (X.cos() + (X / 2 + Y).cos() + (X / 2 - Y).cos())[None],
     "mosaic": lambda: photo(192, 192) * (0.4 + 0.3 * (X % 2 + Y % 2)),
     "stars": stars,
+    "boxes": lambda: 0.5 + Blur(torch.ones(3, 3) / 30)(torch.randn(1, 192, 192)),
     "texture": lambda: 0.5 + 0.4 * smooth(torch.randn(1, 192, 192)),
 }
 
@@ -102,7 +103,7 @@ def test_one_warning_names_the_ways_out():
 @pytest.mark.slow
 @pytest.mark.parametrize("wrapper", [Rician, Impulse, PoissonGaussian, Speckle, Bayer])
 def test_wrappers_keep_content_and_warn(wrapper):
-    x = CONTENT["halftone"]()
+    x = 0.2 + 0.6 * (torch.rand(1, 192, 192) < 0.5)
     z = noisy(x, 0.01)
     with pytest.warns(NoiseWarning) as caught:
         assert gain(wrapper(BM3D())(z), z, x) > -0.5

@@ -138,6 +138,18 @@ def fitted_noise(noise: Noise, shape: tuple[int, ...], like: Tensor) -> Noise:
     return noise._each(lambda f: f.to(like.dtype).to(like.device).expand(shape[0], *f.shape[1:]))
 
 
+def simplified(noise: Noise) -> Noise:
+    """Without a spectrum or a curve that is flat. The result has the same bits, sooner."""
+    if not can_branch(noise.levels):
+        return noise
+    if noise.lags is not None and not noise.lags.flatten(2)[..., 1:].any():
+        noise = dataclasses.replace(noise, lags=None)
+    even = noise.gauge is None or not noise.gauge.any()
+    if even and noise.curve is not None and (noise.curve == 1).all():
+        noise = dataclasses.replace(noise, curve=None)
+    return noise
+
+
 def shares(matrix: Tensor, levels: Tensor, least: Tensor | float) -> tuple[Tensor, Tensor]:
     """Of components mixed by (B, K, C): each result's sigma, and each one's share in its power."""
     parts = (matrix * levels[:, None]).square() + least

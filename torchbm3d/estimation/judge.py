@@ -53,8 +53,8 @@ class Judge(nn.Module):
         state = torch.cat([state, _others(state, colour).relu()], 1)
         cautious, uneven, structured, beneath = self.decide(state).unbind(1)
         # It starts from the floor of the spectrum, which is right for a pattern that repeats.
-        beneath = beneath + 3 * signs.image[:, FLOOR]
-        return Verdict(cautious, uneven, structured, signs.variance * beneath.clamp(-30, 3).exp())
+        beneath = signs.variance * (beneath + 3 * signs.image[:, FLOOR]).clamp(-30, 3).exp()
+        return Verdict(cautious, uneven, structured, beneath)
 
 
 def _others(x: Tensor, colour: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import functools
 from importlib import resources
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,25 +13,14 @@ from ..tensors.private_torch import outside_modes
 from ..tensors.ranges import extremes
 from ..tensors.spectrum import blotchiness
 from ..tensors.tracing import can_branch
-from .judge import Judge, Verdict
+from .choice import Estimate, choose
+from .judge import Judge
 from .network import FREQUENCIES, NoiseNetwork, covariances, volume_covariances
 from .places import by_block, gauge_of
-from .signs import Signs, mosaic_power, read_signs
 from .survey import Blocks, Survey, survey, without_spikes
 
 # The factor on a camera's grain, chosen on the cc15 and PolyU photographs.
 CAMERA = 1.6
-# The log odds from which the judge is followed, chosen on the real images of the benchmarks.
-CAUTIOUS, UNEVEN = 0.8, 1.5
-
-
-class Estimate(NamedTuple):
-    """The first network's, for the C components of B images."""
-
-    power: Tensor  # (B, C, Z, 9, 9) at Z frequencies in depth
-    curve: Tensor  # (B, C, knots)
-    dismissed: Tensor  # (B, C) the variance that it saw, and took for no noise at all
-    white: Tensor  # (B, C) how sure it is, from 0 to 1, that the noise is white and even
 
 
 def _precision(device: torch.device) -> torch.dtype:
@@ -94,43 +82,6 @@ def _hidden_by_camera(power: Tensor) -> Tensor:
     return 1 + (CAMERA**2 - 1) * share.view(-1, 1, 1, 1, 1) * _grain(power)
 
 
-def signs_of(found: Survey, estimate: Estimate) -> tuple[Signs, Tensor]:
-    """What the judge reads, and which images are colour components. A volume shows its slices."""
-    power, curve, dismissed = (field.flatten(0, 1) for field in estimate[:3])
-    batch, channels, depth = estimate.power.shape[:3]
-    bands = (field.unflatten(0, (batch, depth, -1)) for field in found.blocks[0])
-    blocks = Blocks(*(band[:, 0].flatten(0, 1).repeat_interleave(depth, 1) for band in bands))
-    linked = blocks.usable.flatten(1).any(1).view(batch, -1).all(1) & (channels == 3)
-    signs = read_signs(found.tiles, blocks, power.mean(1), curve, dismissed)
-    return signs, linked.repeat_interleave(channels)
-
-
-def _judge(found: Survey, estimate: Estimate) -> Verdict:
-    """With fields (B, C)."""
-    (signs, linked), device = signs_of(found, estimate), found.tiles.device
-    verdict = shipped("judge", device)(Signs(*(f.to(_precision(device)) for f in signs)), linked)
-    return Verdict(*(field.float().view_as(estimate.dismissed) for field in verdict))
-
-
-def _alternates(found: Survey, bands: Tensor, dismissed: Tensor) -> Tensor:
-    """(B, C) whether the estimate holds something that alternates by slice or by pixel.
-
-    Thick slices do the first, and a sensor's mosaic the second. ``bands`` (B, C, Z) is the
-    estimate's variance at each frequency in depth.
-    """
-    by_slice = bands[..., -2:].amax(-1) > 3.5 * bands[..., :2].amax(-1)
-    strong = mosaic_power(found.tiles) > 0.1 * (bands.mean(2) + dismissed).view(-1, 1)
-    by_pixel = strong.float().mean(1).view_as(by_slice) > 0.5
-    return (by_slice | by_pixel) & (bands.mean(2) > dismissed)
-
-
-def _may_be_uneven(found: Survey, power: Tensor) -> Tensor:
-    """(B, C) False where a volume's slices share fine texture, which would be measured as noise."""
-    batch, _, depth = power.shape[:3]
-    finest = found.blocks[0].energy[..., -1].mean((1, 2)).view(batch, depth, -1)
-    return finest[:, 0] < 1.3 * finest[:, -1]
-
-
 def _by_place(found: Survey, power: Tensor, uneven: Tensor) -> tuple[Tensor, Tensor]:
     """The power and the gauge, for noise that is to be measured place by place where ``uneven``."""
     if can_branch(uneven) and not uneven.any():
@@ -162,14 +113,9 @@ def measure(tiles: Tensor, valid: Tensor | None, scene: Tensor | None) -> list[T
     network = shipped("noise", tiles.device)
     estimate = first_estimate(found, network, tiles.shape[3] if volume else 1, channels)
 
-    (power, curve, dismissed, white), verdict = estimate, _judge(found, estimate)
-    bands = covariances(power)[..., 0, 0]
-    # It takes more to doubt what is just like white noise, or what only a few tiles show.
-    sure = CAUTIOUS + 2 * white + 1.5 * (found.tiles.shape[1] < 16)
-    first, cautious = bands.mean(2), verdict.cautious > verdict.uneven.maximum(sure)
-    cautious = (cautious | _alternates(found, bands, dismissed)) & (scene is None)
-    uneven = (verdict.uneven > UNEVEN) & ~cautious & (first > 0) & _may_be_uneven(found, power)
-    beneath = verdict.variance.minimum(bands[..., :2].mean(2) + dismissed)
+    power, curve, first = estimate.power, estimate.curve, estimate.variances().mean(2)
+    cautious, uneven, beneath, structured = choose(found, estimate, shipped("judge", tiles.device))
+    cautious = cautious & (scene is None)
     power = torch.where(spread(cautious, power), spread(beneath, power), power)
     curve = curve.masked_fill(cautious[..., None], 1)
     power, gauge = _by_place(found, power, uneven)
@@ -179,9 +125,10 @@ def measure(tiles: Tensor, valid: Tensor | None, scene: Tensor | None) -> list[T
     lags = volume_covariances(power) if volume else covariances(power[:, :, 0])
     variance = lags.flatten(2)[..., 0]
     lags = lags / spread(positive(variance), lags)
+    lags = lags * (lags.abs() > 1e-6)  # so that white noise is exactly white
     lags.flatten(2)[..., 0] = 1
     basis = found.basis or (torch.ones_like(variance)[..., None],) * 2
     size, offset = size.view(-1, 1, 1), offset.view(-1, 1, 1)
     levels, first = (v.sqrt() * size[..., 0] for v in (variance, first.where(cautious, variance)))
     brightness = found.brightness * size + offset
-    return [levels, *basis, lags, curve, brightness, gauge * size, first, verdict.structured]
+    return [levels, *basis, lags, curve, brightness, gauge * size, first, structured]

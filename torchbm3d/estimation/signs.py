@@ -20,14 +20,14 @@ from .survey import Blocks, block_spectra, square_means
 
 MOST_TILES = 64
 TILE_SIGNS, IMAGE_SIGNS = 50, 47
-# Which of the latter is the floor of the spectrum.
-FLOOR = 2
+# Two of the latter: the lowest part of the spectrum, and a mean that leans towards it.
+TROUGH, FLOOR = 0, 2
 # In units of the estimate's variance, less than this counts as nothing.
 TINY = 1e-6
 
 
 class Signs(NamedTuple):
-    """Of K tiles in each of M images. Most are logarithms of ratios."""
+    """Of K tiles in each of M images. Most are a third of the logarithm of a ratio."""
 
     tiles: Tensor  # (M, K, TILE_SIGNS)
     usable: Tensor  # (M, K) the share of a tile that can hold noise

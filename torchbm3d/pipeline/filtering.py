@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .. import backends
 from ..backends.compiled import for_stages
-from ..estimation.description import Noise, local_variance, shares
+from ..estimation.description import Noise, local_variance, shares, simplified
 from ..stages.step import Step, StepInputs
 from ..tensors import components, pyramid
 from ..tensors.components import Conversion, mix
@@ -56,6 +56,7 @@ def denoise(
     pipeline: Pipeline, x: Tensor, pilot: Tensor | None, described: InputDescription
 ) -> Tensor:
     """The estimate for real (B, C, *spatial)."""
+    described = described._replace(noise=simplified(described.noise))
     noise, sigma = described.noise, described.noise.sigma
     # A Noise that was stored in format 2 has no gauge, and keeps its result.
     pipeline = pipeline._replace(estimated=noise.gauge is not None and x.ndim == 4)
