@@ -115,7 +115,7 @@ def noise() -> Figure:
 
 def removed() -> Figure:
     page = Image.new("L", (220, 150), 230)
-    lines = textwrap.wrap("What is removed should look like noise, and nothing else. " * 14, 48)
+    lines = textwrap.wrap("What is removed should look like noise, and nothing else. " * 16, 56)
     ImageDraw.Draw(page).text((-2, -2), "\n".join(lines), 30, spacing=0, font_size=11)
     noisy, images = add_gaussian(torch.tensor(np.array(page))[None] / 255, 15, 0), []
     for name, model in {"BM3D()": BM3D(check_finite=False), "BM3D(sigma=70)": BM3D(70)}.items():

@@ -196,7 +196,7 @@ def _without_blotches(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tens
     origin = tuple(first // 2 for first in pipeline.options.origin)
     pipeline = pipeline.with_options(origin=origin, advance=None)
     half = pipeline.run("half size", pipeline.steps[0], small)
-    if pipeline.estimated and len(pipeline.steps) > 1:
+    if pipeline.estimated and len(pipeline.steps) == 2:  # "best" loses by its learned step here
         half = pipeline.run("half size 2", pipeline.steps[1], small._replace(pilot=half))
     return y + pyramid.double((half - pyramid.halve(y)) * spread(share, y), shape)
 
