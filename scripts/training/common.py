@@ -1,12 +1,14 @@
-"""The training scripts' photographs, and checkpoints to resume from."""
+"""The training scripts' photographs, their loop, and checkpoints to resume from."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image
+from tqdm import trange
 
 from torchbm3d import denoise
 
@@ -60,3 +62,34 @@ class Checkpoint:
         """Write the output, in half precision."""
         torch.save({name: value.half() for name, value in model.state_dict().items()}, self.output)
         self.path.unlink(missing_ok=True)
+
+
+def fit(
+    network: torch.nn.Module,
+    optimisers: list[torch.optim.Optimizer],
+    loss: Callable[[], torch.Tensor],
+    args: argparse.Namespace,
+) -> None:
+    """Make ``args.updates`` updates at a rate that rises and then falls, and write the output."""
+    schedules = [
+        torch.optim.lr_scheduler.LambdaLR(o, lambda k: min((k + 1) / 200, 1 - k / args.updates))
+        for o in optimisers
+    ]
+    parts, checkpoint, recent = [network, *optimisers, *schedules], Checkpoint(args), 0.0
+    checkpoint.restore(parts)
+    bar = trange(schedules[0].last_epoch, args.updates, desc="training", mininterval=30)
+    for update in bar:
+        error = loss()
+        error.backward()
+        if not torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
+            bar.write(f"update {update} overflowed and is skipped")
+            network.zero_grad()
+        for optimiser, schedule in zip(optimisers, schedules, strict=True):
+            optimiser.step()
+            optimiser.zero_grad()
+            schedule.step()
+        recent += (error.item() - recent) / min(update + 1, 300)
+        bar.set_postfix_str(f"loss {recent:.3f}", refresh=False)
+        if update % 500 == 499:
+            checkpoint.save(parts)
+    checkpoint.finish(network)

@@ -15,7 +15,7 @@ import drawings
 import simulation
 import torch
 import torch.nn.functional as F
-from common import Checkpoint, photographs, with_cleaned
+from common import fit, photographs, with_cleaned
 from simulation import (
     SIDE,
     between,
@@ -183,29 +183,7 @@ def train(examples: list[Example], args: argparse.Namespace) -> None:
         torch.optim.Muon(hidden, 0.006, weight_decay=0.1),
         torch.optim.AdamW(rest, 0.002, betas=(0.9, 0.99), weight_decay=0.01),
     ]
-    schedules = [
-        torch.optim.lr_scheduler.LambdaLR(o, lambda k: min((k + 1) / 200, 1 - k / args.updates))
-        for o in optimisers
-    ]
-    parts, checkpoint = [judge, *optimisers, *schedules], Checkpoint(args)
-    checkpoint.restore(parts)
-    recent, bar = (
-        0.0,
-        trange(schedules[0].last_epoch, args.updates, desc="training", mininterval=30),
-    )
-    for update in bar:
-        error = loss(judge, examples)
-        error.backward()
-        torch.nn.utils.clip_grad_norm_(judge.parameters(), 1.0, error_if_nonfinite=True)
-        for optimiser, schedule in zip(optimisers, schedules, strict=True):
-            optimiser.step()
-            optimiser.zero_grad()
-            schedule.step()
-        recent += (error.item() - recent) / min(update + 1, 300)
-        bar.set_postfix_str(f"loss {recent:.3f}", refresh=False)
-        if update % 500 == 499:
-            checkpoint.save(parts)
-    checkpoint.finish(judge)
+    fit(judge, optimisers, lambda: loss(judge, examples), args)
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import simulation
 import torch
 import torch.nn.functional as F
-from common import Checkpoint, photographs, with_cleaned
+from common import fit, photographs, with_cleaned
 from torch import Tensor
 from tqdm import trange
 
@@ -141,31 +141,7 @@ def main() -> None:
         torch.optim.Muon(hidden, 0.008, weight_decay=0.03),
         torch.optim.AdamW(rest, 0.003, betas=(0.9, 0.99), weight_decay=0.01),
     ]
-    schedules = [
-        torch.optim.lr_scheduler.LambdaLR(o, lambda k: min((k + 1) / 200, 1 - k / args.updates))
-        for o in optimisers
-    ]
-    parts, checkpoint = [network, *optimisers, *schedules], Checkpoint(args)
-    checkpoint.restore(parts)
-    recent, bar = (
-        0.0,
-        trange(schedules[0].last_epoch, args.updates, desc="training", mininterval=30),
-    )
-    for update in bar:
-        error = loss(network, batch(examples))
-        error.backward()
-        if not torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
-            bar.write(f"update {update} overflowed and is skipped")
-            network.zero_grad()
-        for optimiser, schedule in zip(optimisers, schedules, strict=True):
-            optimiser.step()
-            optimiser.zero_grad()
-            schedule.step()
-        recent += (error.item() - recent) / min(update + 1, 300)
-        bar.set_postfix_str(f"loss {recent:.3f}", refresh=False)
-        if update % 500 == 499:
-            checkpoint.save(parts)
-    checkpoint.finish(network)
+    fit(network, optimisers, lambda: loss(network, batch(examples)), args)
 
 
 if __name__ == "__main__":

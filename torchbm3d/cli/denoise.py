@@ -45,6 +45,9 @@ def run(args: Namespace) -> int:
     jobs = find_jobs(args.input, args.output, args.stack)
     if args.removed and len(jobs) > 1:
         raise ValueError(f"--removed takes one image or stack, and {args.input} holds {len(jobs)}")
+    taken = [args.output, *jobs[0].paths, *jobs[0].targets]
+    if args.removed and args.removed.resolve() in [path.resolve() for path in taken]:
+        raise ValueError(f"--removed needs a file of its own, got {args.removed}")
     for job in tqdm(jobs, unit="file", disable=True if len(jobs) == 1 else None):
         try:
             with warnings_about(job.names[0]):
@@ -65,8 +68,6 @@ def _check_options(args: Namespace) -> None:
         raise ValueError("--noise speckle estimates its looks, and takes no --sigma")
     if args.repeats and (args.sigma is not None or args.noise != "gaussian"):
         raise ValueError("--repeats estimates the noise, so it takes neither --sigma nor --noise")
-    if args.removed and args.removed.resolve() in (args.input.resolve(), args.output.resolve()):
-        raise ValueError(f"--removed needs a file of its own, got {args.removed}")
     fits = args.noise == "gaussian" and args.method in (None, "bm3d", "bm4d")
     if args.correlation and (args.sigma is None or not fits):
         raise ValueError("--correlation needs --sigma, Gaussian noise and the method bm3d or bm4d")

@@ -26,7 +26,7 @@ class Filtering(NamedTuple):
 
     halves: bool  # it also runs at half size
     varies: bool  # the noise follows place or brightness
-    estimated: bool  # the noise is, so an image gets two steps at half size, and its patterns
+    estimated: bool  # then an image gets two steps at half size, and its patterns back
     measures: bool  # it measures the noise place by place
 
     @classmethod

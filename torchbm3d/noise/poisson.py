@@ -12,6 +12,7 @@ from ..messages import Advice
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
 from ..pipeline.options import CallOptions
+from ..tensors.filling import means, valid_mean
 from ..tensors.ranges import extremes
 from ..tensors.tracing import opaque
 from .wrapper import Wrapper
@@ -105,16 +106,14 @@ class PoissonGaussian(Wrapper):
 
     def _fitted(self, blocks: Tensor, valid: Tensor | None) -> tuple[Camera, Tensor]:
         """With the sigma that it means for a pixel of the mean brightness."""
-        known = torch.ones_like(blocks) if valid is None else valid
-        light = ((blocks - self.offset) * known).flatten(2).sum(2).sum(1) / known.flatten(1).sum(
-            1
-        ).clamp_min(1)
+        known = torch.ones_like(blocks) if valid is None else valid.to(blocks.dtype)
+        light = valid_mean(means(blocks * known).mean(1), means(known).mean(1)).flatten()
         ones, blocks = blocks.new_ones(len(blocks)), saturate(blocks, valid) - self.offset
         scale = extremes(blocks).peak().clamp_min(1e-30)
         with inputs.exact(blocks):
             slope = None if self.gain is None else self.gain / scale
             gain, floor = _fit_line(blocks / self._spread(scale), slope)
-        sigma = (gain * light / scale + floor).clamp_min(0).sqrt() * scale
+        sigma = (gain * (light - self.offset) / scale + floor).clamp_min(0).sqrt() * scale
         if self.read_sigma is not None:
             return Camera(gain * scale, self.read_sigma * ones, self.offset * ones), sigma
         offset = self.offset + (-floor).clamp_min(0) / gain * scale

@@ -32,7 +32,7 @@ class Pipeline(NamedTuple):
     sharpener: Step | None = None
     matches: FrozenMatches | None = None
     sample: int = 0  # where samples are filtered one by one
-    estimated: bool = False  # the noise of an image is, so that coarse noise gets more care
+    estimated: bool = False  # an image whose noise was estimated gets more care if that is coarse
 
     def run(self, name: str, step: Step, inputs: StepInputs) -> Tensor:
         """One pass of a step, on the groups that are frozen under this name, if any are."""
@@ -208,6 +208,5 @@ def _with_patterns(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tensor:
         return y
     main, rest = slice(inputs.matched), slice(inputs.matched or y.shape[1], None)
     found = patterns(inputs.noisy[:, main] - y[:, main], pipeline.options.origin)
-    return torch.cat(
-        [y[:, main] + found * spread(share[:, main] / pyramid.TRUST, y), y[:, rest]], 1
-    )
+    found = found * spread(share[:, main] / pyramid.TRUST, y)
+    return torch.cat([y[:, main] + found, y[:, rest]], 1)
