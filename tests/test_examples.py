@@ -91,11 +91,12 @@ def test_the_shipped_weights_are_small():
 
 
 @pytest.mark.slow
-def test_training_the_estimator_is_seeded(train):
-    first, second = (train("train_noise", name, "--examples", "10") for name in ("a.pt", "b.pt"))
+@pytest.mark.parametrize("part", ["noise", "judge"])
+def test_training_the_estimator_is_seeded(train, part):
+    first, second = (train(f"train_{part}", name, "--examples", "10") for name in ("a.pt", "b.pt"))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
-    assert first["correct.bias"].any()
-    assert first.keys() == torch.load(ROOT / "torchbm3d" / "estimation" / "noise.pt").keys()
+    assert all(weight.any() for weight in first.values())
+    assert first.keys() == torch.load(ROOT / "torchbm3d" / "estimation" / f"{part}.pt").keys()
 
 
 @pytest.mark.slow

@@ -30,9 +30,8 @@ def readings(spectra: Tensor) -> Tensor:
 def gauge_of(lags: Tensor) -> Tensor:
     """(..., 2) the roots of the :func:`readings` of noise with these covariances (..., h, w)."""
     variance = positive(lags[..., :1, :1])
-    return (
-        readings(coefficient_variances(lags / variance, "dct", (BLOCK,) * 2)) * variance[..., 0]
-    ).sqrt()
+    spectrum = coefficient_variances(lags / variance, "dct", (BLOCK, BLOCK))
+    return (readings(spectrum) * variance[..., 0]).sqrt()
 
 
 def _median(x: Tensor, axis: int) -> Tensor:
@@ -54,6 +53,7 @@ def by_block(x: Tensor, gauge: Tensor) -> Tensor:
     fine, broad = _median(_median(found.movedim(-1, 0), -1), -2)
     broad = broad * spread(gauge[..., 0] / positive(gauge[..., 1]), broad).square()
     # Texture adds more to the broad reading than to the fine one, and noise as much.
+    # The last factor makes up for the medians, which lie below the mean.
     return fine * (fine / positive(broad)).clamp_max(1) ** 0.6 * 1.08
 
 
