@@ -26,6 +26,20 @@ def photographs(parser: argparse.ArgumentParser, folders: list[Path], output: Pa
     return files
 
 
+def estimator_arguments(
+    usage: str, examples: int, updates: int
+) -> tuple[argparse.Namespace, list[Path]]:
+    """The command line of a script that trains on simulated examples, and its photographs."""
+    parser = argparse.ArgumentParser(description=usage.splitlines()[0])
+    parser.add_argument("folder", type=Path, help="searched for photographs, with its subfolders")
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--examples", type=int, default=examples)
+    parser.add_argument("--updates", type=int, default=updates)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    return args, photographs(parser, [args.folder], args.output)
+
+
 def with_cleaned(files: list[Path]) -> list[tuple[Image.Image, Image.Image]]:
     """Each photograph as it is, and with its own faint noise removed."""
     photos = [Image.open(path).convert("RGB") for path in files]

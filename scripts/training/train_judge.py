@@ -8,14 +8,13 @@ interrupted resumes from judge.pt.checkpoint.
 
 import argparse
 import copy
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import drawings
 import simulation
 import torch
 import torch.nn.functional as F
-from common import fit, photographs, with_cleaned
+from common import estimator_arguments, fit, with_cleaned
 from simulation import (
     SIDE,
     between,
@@ -154,7 +153,7 @@ def example(photos: simulation.Photos, network: torch.nn.Module, masked: bool = 
     # A crowded sky is much like correlated speckle, and erasing it is the worse mistake.
     weight = 4 if kind is drawings.stars else 1
     signs = signs._replace(tiles=signs.tiles.half())
-    return Example(signs, linked & colour, gains - MARGINS, structured.float(), beneath, weight)
+    return Example(signs, linked, gains - MARGINS, structured.float(), beneath, weight)
 
 
 def loss(judge: Judge, examples: list[Example]) -> Tensor:
@@ -187,14 +186,8 @@ def train(examples: list[Example], args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path, help="searched for photographs, with its subfolders")
-    parser.add_argument("output", type=Path)
-    parser.add_argument("--examples", type=int, default=72000)
-    parser.add_argument("--updates", type=int, default=36000)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    photos = with_cleaned(photographs(parser, [args.folder], args.output))
+    args, files = estimator_arguments(__doc__, examples=72000, updates=36000)
+    photos = with_cleaned(files)
     network, examples = copy.deepcopy(shipped("noise", torch.device("cpu"))).float(), []
     torch.set_flush_denormal(True)
     for i in trange(args.examples, desc="simulating", mininterval=30):

@@ -5,14 +5,12 @@
 A run that is interrupted resumes from noise.pt.checkpoint.
 """
 
-import argparse
-from pathlib import Path
 from typing import NamedTuple
 
 import simulation
 import torch
 import torch.nn.functional as F
-from common import fit, photographs, with_cleaned
+from common import estimator_arguments, fit, with_cleaned
 from torch import Tensor
 from tqdm import trange
 
@@ -118,14 +116,7 @@ def loss(network: NoiseNetwork, data: Example) -> Tensor:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path, help="searched for photographs, with its subfolders")
-    parser.add_argument("output", type=Path)
-    parser.add_argument("--examples", type=int, default=10000)
-    parser.add_argument("--updates", type=int, default=17000)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    files = photographs(parser, [args.folder], args.output)
+    args, files = estimator_arguments(__doc__, examples=10000, updates=17000)
 
     torch.manual_seed(args.seed)
     torch.set_flush_denormal(True)

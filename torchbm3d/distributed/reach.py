@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..backends.tiling import reach
 from ..estimation import places
-from ..estimation.description import RADIUS
+from ..estimation.description import RADIUS, is_gauged
 from ..estimation.sampling import BLOCK
 from ..models import Denoiser, Noise
 from ..models.base import pipeline_of
@@ -33,8 +33,8 @@ class Filtering(NamedTuple):
     def of(cls, noise: Noise) -> "Filtering":
         """For this noise."""
         halves = noise.lags is not None and bool(pyramid.coarse_share(noise.lags).any())
-        varies, gauge = noise.places is not None or noise.curve is not None, noise.gauge
-        return cls(halves, varies, gauge is not None, gauge is not None and bool(gauge.any()))
+        varies = noise.places is not None or noise.curve is not None
+        return cls(halves, varies, noise.gauge is not None, is_gauged(noise))
 
 
 class Reach(NamedTuple):

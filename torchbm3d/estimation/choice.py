@@ -24,10 +24,7 @@ class Estimate(NamedTuple):
     curve: Tensor  # (B, C, knots)
     dismissed: Tensor  # (B, C) the variance that it saw, and took for no noise at all
     white: Tensor  # (B, C) how sure it is, from 0 to 1, that the noise is white and even
-
-    def variances(self) -> Tensor:
-        """(B, C, Z) at each frequency in depth."""
-        return covariances(self.power)[..., 0, 0]
+    variances: Tensor  # (B, C, Z) of the power
 
 
 class Choice(NamedTuple):
@@ -44,7 +41,7 @@ def choose(found: Survey, estimate: Estimate, judge: nn.Module) -> Choice:
     (signs, linked), wide = signs_of(found, estimate), next(judge.parameters()).dtype
     fields = judge(Signs(*(field.to(wide) for field in signs)), linked)
     verdict = Verdict(*(field.float().view_as(estimate.white) for field in fields))
-    bands = estimate.variances()
+    bands = estimate.variances
     some = bands.mean(2) > estimate.dismissed
     # It takes more to doubt what is just like white noise, or what only a few tiles show.
     sure = CAUTIOUS + 2 * estimate.white + 1.5 * (found.tiles.shape[1] < 16)
@@ -64,17 +61,20 @@ def choose(found: Survey, estimate: Estimate, judge: nn.Module) -> Choice:
 def signs_of(found: Survey, estimate: Estimate) -> tuple[Signs, Tensor]:
     """What the judge reads, and which images are colour components. A volume shows its slices."""
     power, curve, dismissed = (field.flatten(0, 1) for field in estimate[:3])
-    batch, channels, depth = estimate.power.shape[:3]
-    bands = (field.unflatten(0, (batch, depth, -1)) for field in found.blocks[0])
-    blocks = Blocks(*(band[:, 0].flatten(0, 1).repeat_interleave(depth, 1) for band in bands))
-    linked = blocks.usable.flatten(1).any(1).view(batch, -1).all(1) & (channels == 3)
+    batch, _, depth = estimate.power.shape[:3]
+
+    def lowest(field: Tensor) -> Tensor:
+        return field.unflatten(0, (batch, depth, -1))[:, 0].flatten(0, 1)
+
+    blocks = Blocks(*(lowest(field).repeat_interleave(depth, 1) for field in found.blocks[0]))
+    linked = blocks.usable.new_zeros(len(power)) if found.linked is None else lowest(found.linked)
     signs = read_signs(found.tiles, blocks, power.mean(1), curve, dismissed)
-    return signs, linked.repeat_interleave(channels)
+    return signs, linked
 
 
 def _is_mosaic(found: Survey, estimate: Estimate) -> Tensor:
     """Whether most tiles repeat every two pixels, strongly enough to have swayed the estimate."""
-    variance = estimate.variances().mean(2) + estimate.dismissed
+    variance = estimate.variances.mean(2) + estimate.dismissed
     strong = mosaic_power(found.tiles) > 0.1 * variance.view(-1, 1)
     return strong.float().mean(1).view_as(variance) > 0.5
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..tensors.components import mix
 from ..tensors.filling import box_mean, image_mean
-from ..tensors.geometry import spread
+from ..tensors.geometry import broadcasts, spread
 from ..tensors.precision import positive
 from ..tensors.spectrum import autocovariance, blotchiness, one_sided
 from ..tensors.tracing import can_branch
@@ -128,14 +128,17 @@ def fitted_noise(noise: Noise, shape: tuple[int, ...], like: Tensor) -> Noise:
             f"this Noise describes {noise.lags.ndim - 2} spatial axes, and the model has "
             f"{len(shape) - 2}; pass spatial_dims={len(shape) - 2} to estimate_noise"
         )
-    if noise.places is not None and any(
-        n not in (1, size) for n, size in zip(noise.places.shape[2:], shape[2:], strict=False)
-    ):
+    if noise.places is not None and not broadcasts(noise.places.shape[2:], shape[2:]):
         raise ValueError(
             f"this Noise varies over an image of {tuple(noise.places.shape[2:])}, and x is "
             f"{tuple(shape[2:])}"
         )
     return noise._each(lambda f: f.to(like.dtype).to(like.device).expand(shape[0], *f.shape[1:]))
+
+
+def is_gauged(noise: Noise) -> bool:
+    """Whether any of it is measured place by place. This waits for the device."""
+    return noise.gauge is not None and bool(noise.gauge.any())
 
 
 def simplified(noise: Noise) -> Noise:
@@ -144,8 +147,7 @@ def simplified(noise: Noise) -> Noise:
         return noise
     if noise.lags is not None and not noise.lags.flatten(2)[..., 1:].any():
         noise = dataclasses.replace(noise, lags=None)
-    even = noise.gauge is None or not noise.gauge.any()
-    if even and noise.curve is not None and (noise.curve == 1).all():
+    if noise.curve is not None and (noise.curve == 1).all() and not is_gauged(noise):
         noise = dataclasses.replace(noise, curve=None)
     return noise
 
@@ -212,7 +214,7 @@ def _summary(noise: Noise) -> str:
     curve = noise.curve
     if curve is not None and (curve.amax(-1) / curve.amin(-1))[noisy].median() > 2:
         words.append("varying with brightness")
-    if noise.places is not None or (noise.gauge is not None and noise.gauge.any()):
+    if noise.places is not None or is_gauged(noise):
         words[1:] = ["varying with place"]
     if noise.to_channels is not None:
         unit = dataclasses.replace(noise, levels=noise.levels / noise.levels.amax())

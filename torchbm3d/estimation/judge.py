@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..tensors.precision import matmul
-from .network import Layer
+from .network import Layer, other_components
 from .signs import FLOOR, IMAGE_SIGNS, TILE_SIGNS, Signs
 
 HEADS, TILE_WIDTH, WIDTH = 4, 48, 96
@@ -37,9 +37,9 @@ class Judge(nn.Module):
     def forward(self, signs: Signs, colour: Tensor) -> Verdict:
         """``colour`` (M,) is where three images in a row are one picture's components."""
         main = colour & (torch.arange(len(colour), device=colour.device) % 3 == 0)
-        level = (signs.variance + 1e-20).log()[:, None]
-        beside = (_others(level, colour) - level * colour[:, None]).clamp(-9, 9) / 3
-        role = colour[:, None], main[:, None], beside
+        level, linked = (signs.variance + 1e-20).log()[:, None], colour[:, None]
+        beside = ((other_components(level) - level) * linked).clamp(-9, 9) / 3
+        role = linked, main[:, None], beside
         state = self.read_image(torch.cat([signs.image, *role], 1)).relu()
         tiles = self.read_tile(signs.tiles)
         for advise, rate, gather in zip(self.advise, self.rate, self.gather, strict=True):
@@ -47,19 +47,11 @@ class Judge(nn.Module):
             weight = (weight + (signs.usable[..., None] + 1e-9).log()).softmax(1)
             tiles = tiles + change
             pooled = matmul(weight.mT, tiles).flatten(1)
-            change = gather(torch.cat([pooled, state, _others(state, colour)], 1))
+            change = gather(torch.cat([pooled, state, other_components(state) * linked], 1))
             state = state + change
             state = state + self.think(state.relu())
-        state = torch.cat([state, _others(state, colour).relu()], 1)
+        state = torch.cat([state, other_components(state).relu() * linked], 1)
         cautious, uneven, structured, beneath = self.decide(state).unbind(1)
         # It starts from the floor of the spectrum, which is right for a pattern that repeats.
         beneath = signs.variance * (beneath + 3 * signs.image[:, FLOOR]).clamp(-30, 3).exp()
         return Verdict(cautious, uneven, structured, beneath)
-
-
-def _others(x: Tensor, colour: Tensor) -> Tensor:
-    """For a main colour component the mean of the other two, and for those the main one."""
-    if len(x) % 3:
-        return torch.zeros_like(x)
-    main, second, third = x.unflatten(0, (-1, 3)).unbind(1)
-    return torch.stack([(second + third) / 2, main, main], 1).flatten(0, 1) * colour[:, None]

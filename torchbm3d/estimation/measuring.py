@@ -61,7 +61,8 @@ def first_estimate(found: Survey, network: nn.Module, depth: int, channels: int)
         power = torch.cat([lowest[:, :, None], power[:, :, 1:]], 2)
     curve = torch.lerp(curve, torch.ones_like(curve), white)[:, :, telling].mean(2)
     dismissed = absent[:, :, 0, 0] * variance[:, :, telling].mean(2)
-    return Estimate(power, curve, dismissed, white[:, :, 0, 0].expand_as(dismissed))
+    white = white[:, :, 0, 0].expand_as(dismissed)
+    return Estimate(power, curve, dismissed, white, covariances(power)[..., 0, 0])
 
 
 @table
@@ -113,7 +114,7 @@ def measure(tiles: Tensor, valid: Tensor | None, scene: Tensor | None) -> list[T
     network = shipped("noise", tiles.device)
     estimate = first_estimate(found, network, tiles.shape[3] if volume else 1, channels)
 
-    power, curve, first = estimate.power, estimate.curve, estimate.variances().mean(2)
+    power, curve, first = estimate.power, estimate.curve, estimate.variances.mean(2)
     cautious, uneven, beneath, structured = choose(found, estimate, shipped("judge", tiles.device))
     cautious = cautious & (scene is None)
     power = torch.where(spread(cautious, power), spread(beneath, power), power)

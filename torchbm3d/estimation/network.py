@@ -104,6 +104,14 @@ class Layer(nn.Linear):
         return matmul(x, self.weight.T).add_(self.bias)
 
 
+def other_components(x: Tensor) -> Tensor:
+    """(M, ...) by threes: for a main colour component the others' mean, and for those the main."""
+    if len(x) % 3:
+        return torch.zeros_like(x)
+    main, second, third = x.unflatten(0, (-1, 3)).unbind(1)
+    return torch.stack([(second + third) / 2, main, main], 1).flatten(0, 1)
+
+
 class NoiseNetwork(nn.Module):
     """Finds the noise's spectrum, and how it follows brightness, in a few rounds.
 
@@ -217,8 +225,7 @@ class NoiseNetwork(nn.Module):
         other = state.new_zeros(len(state), WIDTH + 1)
         if len(state) % 3 == 0:
             own = torch.cat([state, level / 3], 1)
-            main, second, third = own.unflatten(0, (-1, 3)).unbind(1)
-            other = torch.stack([(second + third) / 2, main, main], 1).flatten(0, 1)
+            other = other_components(own)
             other = torch.cat([other[:, :-1], (other - own)[:, -1:].clamp(-3, 3)], 1)
             other = torch.where(role[:, :1] > 0, other, 0)
         change: Tensor = self.think(self.relate(torch.cat([state, other], 1)).relu())

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..estimation.statistics import GlobalStatistics
 from ..tensors.filling import fill_gaps, means, valid_mean
-from ..tensors.geometry import spread
+from ..tensors.geometry import broadcasts, spread
 from ..tensors.ranges import Extremes
 from ..tensors.tracing import opaque
 
@@ -121,16 +121,12 @@ def sigma_field(sigma: Sigma, shape: Sequence[int], like: Tensor, batched: bool 
     if len(given) == 1 or (given[2:] == (1, 1) and batched):
         readings.insert(0, given + ones)  # (B,); BM4D also takes an image's (B, C, 1, 1)
     for full in readings:
-        if _broadcasts(full, shape):
+        if broadcasts(full, shape):
             return sigma.to(like.dtype).to(like.device).reshape(full).expand(shape[0], *full[1:])
     raise ValueError(
         f"sigma must be a number, be shaped (B,) = ({shape[0]},) or broadcast to "
         f"{tuple(shape)}, got {given}"
     )
-
-
-def _broadcasts(given: Sequence[int], shape: Sequence[int]) -> bool:
-    return len(given) <= len(shape) and all(n in (1, shape[~i]) for i, n in enumerate(given[::-1]))
 
 
 def in_data_units(
@@ -162,7 +158,7 @@ def check_mask_form(boolean: bool, kind: object, shape: Sequence[int], x: Sequen
     """Refuse a mask of this kind and shape, unless it fits data of the shape ``x``."""
     if not boolean:
         raise TypeError(f"mask must be boolean, and True where x is valid, got {kind}")
-    if not _broadcasts(shape, x):
+    if not broadcasts(shape, x):
         raise ValueError(f"mask must broadcast to x, {tuple(x)}, got {tuple(shape)}")
 
 

@@ -33,6 +33,11 @@ def check_layout(x: Tensor, patch_size: Shape) -> None:
         )
 
 
+def broadcasts(given: Sequence[int], shape: Sequence[int]) -> bool:
+    """Whether a tensor of the ``given`` shape can be expanded to ``shape``."""
+    return len(given) <= len(shape) and all(n in (1, shape[~i]) for i, n in enumerate(given[::-1]))
+
+
 def last_axes(slices: Iterable[slice]) -> Index:
     """An index that applies these slices to the last axes."""
     return (..., *slices)
