@@ -57,7 +57,7 @@ def small(sigma=None, **options):
     ("model", "shape", "chunks"),
     [
         (BM3D(25), (230, 301), (101, 13)),
-        (BM3D(), (30, 761), (7, 127)),
+        (BM3D(), (30, 1101), (7, 127)),
         (BM3D(25, profile="paper"), (30, 320), (30, 107)),
         (BM3D(25, profile="best"), (30, 530), (30, 263)),
         (BM3D(profile="best", correlation=torch.ones(3, 3), sigma=25), (600, 30), (299, 30)),
@@ -92,7 +92,7 @@ def test_batches_colour_complex_and_integers():
 def test_real_noise_maps_and_many_bands():
     x = photo(40, 330, colour=True)
     z = blotchy(torch.cat([x, x.flip(2)] * 2, 2))
-    check(BM3D(), z, (3, 40, 441))
+    check(BM3D(), z, (3, 40, 541))
     check(BM3D(estimate_noise(z)), torch.stack([z, z.flip(1)]), (1, 3, 40, 660))
     check(BM3D(torch.linspace(0.02, 0.2, 330).expand(40, 330)), noisy(x), (3, 40, 111))
     check(BM3D(25), noisy(x[:1]).expand(3, -1, -1), (3, 40, 111))
@@ -102,14 +102,14 @@ def test_real_noise_maps_and_many_bands():
 @pytest.mark.slow
 def test_doubts_places_and_patterns():
     with pytest.warns(NoiseWarning) as caught:
-        check(small(), noisy(barcode(64, 600), 0.02), (1, 64, 300))
+        check(small(), noisy(barcode(64, 900), 0.02), (1, 64, 450))
     assert len(caught) == 2  # one of them from the direct call
-    x = photo(131, 300).repeat(1, 1, 2)
-    z = x + torch.linspace(0.01, 0.12, 600) * torch.randn_like(x)
+    x = photo(131, 300).repeat(1, 1, 3)
+    z = x + torch.linspace(0.01, 0.12, 900) * torch.randn_like(x)
     assert "place" in str(estimate_noise(z))
-    check(small(), z, (1, 67, 301))
-    x = x + 0.02 * torch.arange(600).cos() * torch.arange(131).cos()[:, None]
-    check(small(), blotchy(x), (1, 131, 301))
+    check(small(), z, (1, 67, 451))
+    x = x + 0.02 * torch.arange(900).cos() * torch.arange(131).cos()[:, None]
+    check(small(), blotchy(x), (1, 131, 451))
 
 
 def with_gaps(z):
@@ -123,7 +123,7 @@ def with_gaps(z):
 @pytest.mark.parametrize("sigma", [0.1, None])
 def test_masks(sigma):
     z = with_gaps(noisy(photo(100, 230, colour=True)))
-    z = z if sigma else z.repeat(1, 1, 3)  # a blind call's halo is wider
+    z = z if sigma else z.repeat(1, 1, 4)  # a blind call's halo is wider
     check(small(sigma), z, (3, 50, 55), mask=np.isfinite)
     check(small(sigma), z, (1, 50, 55), mask=z[0].isfinite().numpy())
     check(small(sigma), z, (3, 50, 55), mask=da.isfinite(da.from_array(z.numpy(), 31)))
@@ -203,7 +203,7 @@ def test_the_passes_keep_no_chunks():
 
 def test_the_halo_allows_for_any_estimate():
     assert (halo(BM3D(25)), halo(BM4D(25))) == ((91, 91), (35, 35, 35))
-    assert (halo(BM3D()), halo(BM4D())) == ((339, 339), (42, 65, 65))
+    assert (halo(BM3D()), halo(BM4D())) == ((468, 468), (75, 98, 98))
 
 
 def test_small_chunks_are_merged_and_planes_are_split(usual_blocks):

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
 from support import threads
 
 from torchbm3d.backends import BackendOptions, fuse
@@ -52,8 +53,20 @@ def test_detail_far_above_the_noise_is_left_to_the_steps(fusion):
     assert (call(fusion, images) - images[-1]).abs().max() < 1e-3
 
 
+@pytest.mark.parametrize("size", [10, 100, 1e4])
+def test_no_weights_take_the_result_far_from_its_inputs(fusion, size):
+    fusion.pixels.weight *= size
+    counts = torch.poisson(torch.full((1, 1, 48, 48), 0.2))
+    images = torch.stack([counts, *0.2 + 0.01 * torch.randn(3, 1, 1, 48, 48)])
+    y = call(fusion, images)
+    assert (y <= F.max_pool2d(images.amax(0), 5, 1, 2)).all()
+    assert (-y <= F.max_pool2d(-images.amin(0), 5, 1, 2)).all()
+    assert abs(y.mean() - images[-1].mean()) < 0.15
+
+
 def test_the_reach_is_as_stated(fusion):
     images = torch.randn(4, 1, 1, 4, 96, requires_grad=True)
+    fusion.pixels.weight *= 100  # so that the bound on the mean has a say
     y, reaches = call(fusion, images), []
     for at in range(48, 48 + PERIOD):
         (gradient,) = torch.autograd.grad(y[0, 0, 0, at], images, retain_graph=True)
@@ -63,8 +76,8 @@ def test_the_reach_is_as_stated(fusion):
 
 @pytest.mark.slow
 def test_tiles_equal_the_whole_and_so_do_their_gradients(fusion):
-    images = torch.randn(4, 2, 2, 21, 251).double().requires_grad_()
-    sigma, local = torch.rand(2, 2).double() + 0.5, torch.rand(2, 2, 21, 251).double() + 0.5
+    images = torch.randn(4, 2, 2, 21, 351).double().requires_grad_()
+    sigma, local = torch.rand(2, 2).double() + 0.5, torch.rand(2, 2, 21, 351).double() + 0.5
     inputs, calls = StepInputs(images[0], sigma, sigma[:, 0], local=local, matched=1), []
     whole = fusion(images[0], images[1:], sigma, None, local, True)
     fusion.register_forward_hook(lambda *_: calls.append(None))

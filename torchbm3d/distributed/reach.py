@@ -12,11 +12,11 @@ from ..estimation.description import RADIUS, is_gauged
 from ..estimation.sampling import BLOCK
 from ..models import Denoiser, Noise
 from ..models.base import pipeline_of
-from ..noise import Bayer, Speckle
+from ..noise import Bayer, PoissonGaussian, Speckle
 from ..noise.wrapper import Wrapper
 from ..pipeline.patterns import WINDOW
 from ..stages import fusion
-from ..tensors import pyramid
+from ..tensors import light, pyramid
 from ..tensors.filling import RADII
 from ..tensors.geometry import Shape
 
@@ -26,7 +26,7 @@ class Filtering(NamedTuple):
 
     halves: bool  # it also runs at half size
     varies: bool  # the noise follows place or brightness
-    estimated: bool  # then an image gets two steps at half size, and its patterns back
+    estimated: bool  # it keeps the light; an image gets two steps at half size, and its patterns
     measures: bool  # it measures the noise place by place
 
     @classmethod
@@ -72,15 +72,18 @@ def reach_of(model: Denoiser | Wrapper, calls: Sequence[Filtering] | None = None
     steps = pipeline.steps
     fused = pipeline.fusion
     last = [pipeline.sharpener] if pipeline.sharpener else []
+    scaled = sum(isinstance(wrapper, PoissonGaussian) for wrapper in wrappers)
     far, period = [], []
     for axis in range(inner.ndim):
         each, total = [reach(step)[axis] for step in steps], sum(w.margin for w in wrappers)
+        total += light.reach(light.CLOSE[inner.ndim]) * scaled
         planar = axis >= inner.ndim - 2
         for halves, varies, estimated, measures in calls:
             careful = halves and estimated and inner.ndim == 2
             small = 2 * sum(each[: 1 + careful])
             total += max(sum(each), small) + pyramid.REACH if halves else sum(each)
             total += (WINDOW - 1) * careful
+            total += light.reach(pipeline.light_spacing(inner.ndim)) * estimated
             total += places.REACH * (measures and planar)
             total += RADIUS * varies + fusion.REACH * (fused is not None)
             total += sum(reach(step)[axis] for step in last)
@@ -99,11 +102,11 @@ def _at_most(wrappers: list[Wrapper], inner: Denoiser) -> list[Filtering]:
         most = Filtering.of(sigma)._replace(varies=True)
     else:
         even = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.numel() == 1)
-        most = Filtering(
-            sigma is None or inner.lags is not None, not even, sigma is None, sigma is None
-        )
-    if any(isinstance(wrapper, Speckle) for wrapper in wrappers):
-        most = Filtering(True, True, True, True)
+        # Other noise models estimate the noise themselves, and tell the model.
+        blind = sigma is None and all(isinstance(wrapper, Bayer) for wrapper in wrappers)
+        most = Filtering(sigma is None or inner.lags is not None, not even, blind, blind)
+    if any(isinstance(wrapper, Speckle | PoissonGaussian) for wrapper in wrappers):
+        most = Filtering(True, False, False, False)
     return [most] * math.prod(wrapper.calls for wrapper in wrappers)
 
 

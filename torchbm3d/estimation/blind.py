@@ -44,16 +44,17 @@ def estimate_tiles(sampled: SampledTiles, colour: bool, check: bool) -> Noise:
     return replace(noise, levels=noise.levels * one)
 
 
-def trust(sampled: SampledTiles, sigma: Tensor, check: bool) -> Tensor:
-    """(B,) a factor on a sigma (B,) from a simpler estimate: below 1 if that holds content."""
+def trust(sampled: SampledTiles, sigma: Tensor, check: bool) -> tuple[Tensor, Noise]:
+    """(B,) a factor on a simpler estimate's sigma (B,), below 1 if that holds content; and ours."""
     assert sampled.tiles is not None
     noise, first, _ = examine(sampled.tiles, sampled.valid, colour=False)
     found, doubted = noise.levels.amax(1), (first > noise.levels).any(1)
     if noise.lags is None:  # too few pixels for a second opinion
-        return torch.ones_like(sigma)
+        return torch.ones_like(sigma), noise
     factor = (found / positive(sigma)).clamp(0.01, 1)
     factor = factor.where(doubted | (factor < 0.5), 1)
-    return factor * _warn_of_doubt((factor * sigma)[:, None], sigma[:, None]) if check else factor
+    one = _warn_of_doubt((factor * sigma)[:, None], sigma[:, None]) if check else 1
+    return factor * one, noise
 
 
 @opaque("warn_of_doubt", fake=lambda taken, first: taken.new_empty(()))
@@ -91,7 +92,8 @@ def examine(
         images, valid = tiles.flatten(0, 1), None if valid is None else valid.flatten(0, 1)
         sigma = estimate_blocks(sample_blocks(saturate(images, valid)))
         sigma = (sigma * _has_lone_pixels(images)).view(batch, channels)
-        return Finding(Noise(sigma), sigma, torch.zeros_like(sigma))
+        noise = Noise(sigma, gauge=sigma.new_zeros(batch, channels, 2))
+        return Finding(noise, sigma, torch.zeros_like(sigma))
     size = max(MOST_VALUES // (shape[1] * tiles.shape[2:].numel()), 1)
     images, spans = tiles.reshape(*shape, *tiles.shape[2:]), range(0, shape[0], size)
 

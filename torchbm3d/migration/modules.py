@@ -8,6 +8,7 @@ from torch import nn
 
 from ..tensors.bases import separable
 from ..tensors.precision import Constant
+from .weights import add_doubt
 
 _RENAMED = {
     "StackStep": ("level_factors", "octave_factors"),
@@ -36,6 +37,9 @@ def restore(module: nn.Module, state: dict[str, Any]) -> None:
             names = ("dct", "dft", "hadamard", *pywt.wavelist(kind="discrete"))
             fits = (n for n in names if np.allclose(separable(n, state["patch_size"])[0], matrix))
             state["prefilter_transform"] = next(fits)
+    if "LearnedFusion" in kinds and "doubt" not in (parameters := state["_parameters"]):
+        add_doubt(module, parameters, "")
+        parameters["doubt"] = nn.Parameter(parameters["doubt"], requires_grad=False)
     if "Denoiser" in kinds:
         parts = "lags", "fusion", "refilter", "sharpener"
         absent = dict.fromkeys(name for name in parts if name not in children)

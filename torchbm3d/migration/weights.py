@@ -1,11 +1,10 @@
-"""Loading a ``state_dict`` of "best" that was stored without a fusion, or with one.
+"""Loading a ``state_dict`` of "best" so that it gives the result that it gave when it was stored.
 
-Weights without a fusion were trained without one, and for other searches. They give the result
-that they gave then.
+Weights of format 1 were trained without a fusion, and for other searches. The fusion of format 2
+trusted any noise.
 """
 
 import dataclasses
-from collections.abc import Collection
 from typing import Any
 
 # The fields in which the steps of "best" differ, without a fusion and with one.
@@ -25,14 +24,14 @@ def with_fusion(profile: Any, fused: bool) -> Any:
     for name, fields in _FIELDS.items():
         if fields[not fused].items() <= vars(getattr(profile, name)).items():
             profile = profile.replace(**{name: fields[fused]})
-    return dataclasses.replace(profile, fusion=fused)
+    return dataclasses.replace(profile, fusion=fused, fused_noise="any" if fused else "gaussian")
 
 
-def follow(model: Any, keys: Collection[str]) -> None:
-    """Change the model to the kind that these keys are from. Its stages and their hooks stay."""
-    before, fused = model.profile, any(key.startswith("fusion.") for key in keys)
+def follow(model: Any, state: dict[str, Any], prefix: str) -> None:
+    """Change the model to the kind that this state is from. Its stages and their hooks stay."""
+    before, fused = model.profile, any(key.startswith(f"{prefix}fusion.") for key in state)
     for index, learned in enumerate((before.second, before.third), 1):
-        if not hasattr(learned, "weights") or f"steps.{index}.shrink.base" not in keys:
+        if not hasattr(learned, "weights") or f"{prefix}steps.{index}.shrink.base" not in state:
             return
     if fused in (before.fusion, model.fusion is not None):
         return
@@ -45,3 +44,9 @@ def follow(model: Any, keys: Collection[str]) -> None:
             step.shifts = built.shifts
     fusion = after.build_fusion(model.ndim)
     model.fusion = fusion and fusion.to(model.steps[1].shrink.base)
+
+
+def add_doubt(_: object, state: dict[str, Any], prefix: str) -> None:
+    """Give a fusion's state the parameter that format 2 lacks, as zeros."""
+    if (spectrum := state.get(f"{prefix}spectrum")) is not None:
+        state.setdefault(f"{prefix}doubt", spectrum.new_zeros(len(spectrum)))

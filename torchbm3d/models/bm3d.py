@@ -26,6 +26,7 @@ BEST = Profile(
     LearnedStep(weights="second", step=4, search_radius=23, shifts=(1,)),
     LearnedStep(weights="third", step=4, search_radius=23, shifts=(3,)),
     fusion=True,
+    fused_noise="any",
 ).replace(first={"search_radius": 23, "even_window": False})
 _LEBRUN: dict[str, Any] = {"group_transform": "hadamard", "keep_dc": False}
 PAPER = Profile(

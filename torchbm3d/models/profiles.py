@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import stages
+from ..messages import check_choice
 from ..stages.aggregation import Taper, Weighting
 from ..stages.correlation import DISCOUNT, exact_variance, matching_penalty
 from ..stages.stack import StackStep, StackWavelet
@@ -27,16 +28,18 @@ from ..tensors.spectrum import within
 
 _USUAL: dict[str, type] = {"matcher": stages.FFTMatcher, "extractor": stages.PatchExtractor}
 _USUAL |= {"transform": stages.GroupTransform, "aggregator": stages.Aggregator}
+_FUSIONS = {"any": "best.pt", "gaussian": "gaussian_fusion.pt"}
 
 
 @functools.cache
-def _shipped() -> Any:
-    with outside_modes(), resources.files(__package__).joinpath("best.pt").open("rb") as file:
+def _shipped(name: str) -> Any:
+    with outside_modes(), resources.files(__package__).joinpath(name).open("rb") as file:
         return torch.load(file, weights_only=True)
 
 
-def _load_shipped(stage: nn.Module, prefix: str) -> None:
-    stage.load_state_dict({name: _shipped()[prefix + name] for name in stage.state_dict()})
+def _load_shipped(stage: nn.Module, prefix: str, file: str = "best.pt") -> None:
+    shipped = _shipped(file).items()
+    stage.load_state_dict({k.removeprefix(prefix): v for k, v in shipped if k.startswith(prefix)})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,7 +192,8 @@ class Profile:
     """The steps of a model, in order. Each later step takes the one before as its pilot.
 
     With ``fusion``, the shipped :class:`~torchbm3d.stages.LearnedFusion` joins the results of
-    three steps. It was trained on those of "best".
+    three steps. It was trained on those of "best". ``fused_noise`` picks its weights: "any" are
+    those of "best", and "gaussian" were trained on nearly Gaussian noise of a known strength.
 
     Example:
         >>> profile = Profile(HardStep(patch_transform="bior1.5"), WienerStep(group_size=32))
@@ -201,6 +205,7 @@ class Profile:
     second: WienerStep | LearnedStep
     third: WienerStep | LearnedStep | None = None
     fusion: bool = False
+    fused_noise: Literal["any", "gaussian"] = "gaussian"
 
     def __post_init__(self) -> None:
         later, steps = WienerStep | LearnedStep, (self.first, self.second, self.third)
@@ -220,7 +225,8 @@ class Profile:
             return None
         if ndim != 2:
             raise ValueError("the fusion is for two spatial axes")
-        _load_shipped(fusion := stages.LearnedFusion(), "fusion.")
+        check_choice("fused_noise", self.fused_noise, _FUSIONS)
+        _load_shipped(fusion := stages.LearnedFusion(), "fusion.", _FUSIONS[self.fused_noise])
         return fusion
 
     def replace(self, **changes: Mapping[str, Any]) -> "Profile":

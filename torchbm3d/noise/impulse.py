@@ -74,7 +74,7 @@ class Impulse(Wrapper):
             *[(sample_blocks, values) for values in (filled.detach(), options.mask)],
             *[(means, chosen.to(filled.dtype)) for chosen in (trusted & valid, valid)],
         )
-        return sigma * self._trust(sigma, filled, replace(options, mask=trusted & valid))
+        return sigma * self._trust(sigma, filled, replace(options, mask=trusted & valid))[0]
 
     def _detect(
         self, real: Tensor, dtype: torch.dtype, options: CallOptions, span: Extremes

@@ -7,18 +7,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..estimation.description import Noise
 from ..estimation.white import energies, low_frequencies, saturate
 from ..messages import Advice
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
 from ..pipeline.options import CallOptions
 from ..tensors.filling import means, valid_mean
+from ..tensors.light import CLOSE, with_light_of
+from ..tensors.precision import positive
 from ..tensors.ranges import extremes
 from ..tensors.tracing import opaque
 from .wrapper import Wrapper
 
 # A block counts as flat while its low frequencies hold less than this share of the noise expected.
 FLAT = 1.2
+# The fit misses noise whose pulses vary or spread over pixels. A blind estimate that is so many
+# times higher stands in for it: sooner at a few photons, where it can hardly be reading texture.
+MISSED, MISSED_IF_DIM = 1.6, 1.2
 
 
 class Camera(NamedTuple):
@@ -33,8 +39,8 @@ class PoissonGaussian(Wrapper):
     """Denoises ``x = gain * Poisson(photons) + offset + Normal(0, read_sigma²)``.
 
     The data is transformed to noise of sigma 1, denoised, and taken back by the closed form of the
-    exact unbiased inverse (Mäkitalo and Foi). The result is in the units of ``x``, and is scaled
-    by up to 5 % to keep its total light.
+    exact unbiased inverse (Mäkitalo and Foi). The result is in the units of ``x``, and keeps
+    its light.
 
     Args:
         denoiser: Any of the models. Its own sigma is not used.
@@ -70,15 +76,17 @@ class PoissonGaussian(Wrapper):
     ) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
         real, options, span = self._read(x, mask, known)
-        gain, read_sigma, offset = map(self._spread, self._camera(real, options))
+        camera, lags = self._camera(real, options)
+        gain, read_sigma, offset = map(self._spread, camera)
         read = (read_sigma / gain).square()
         stable = 2 * ((real - offset) / gain + 3 / 8 + read).clamp_min(1e-12).sqrt()
-        d = self._denoise(stable, 1.0, options).clamp_min(2 * math.sqrt(3 / 8))
+        noise = 1.0 if lags is None else Noise(real.new_ones(real.shape[:2]), lags=lags)
+        d = self._denoise(stable, noise, options).clamp_min(2 * math.sqrt(3 / 8))
         series = d**2 / 4 + 1.5**0.5 / (4 * d) - 11 / (8 * d**2) + 5 * 1.5**0.5 / (8 * d**3)
-        photons = series - 1 / 8 - read
-        light = photons.clamp_min(0) * gain
-        # A denoiser leans towards the median of skewed noise, which shifts the mean by up to 2 %.
-        y = self._with_mean_of(light, real - offset, options) + offset
+        light = (series - 1 / 8 - read).clamp_min(1e-4) * gain + (offset - self.offset)
+        # The inverse is unbiased, but the denoiser is not. Scaling makes nothing negative.
+        place = CLOSE[self.ndim], options.stats.origin()
+        y = with_light_of(real - self.offset, light, *place, weight=light) + self.offset
         # Data without noise has no gain to fit.
         y = torch.where(self._spread(span.low == span.high), real, y)
         return self._restored(y, x, options)
@@ -90,19 +98,26 @@ class PoissonGaussian(Wrapper):
         negative read variance, the offset is raised instead.
         """
         real, options, _ = self._read(x, mask)
-        return self._camera(real, options)
+        return self._camera(real, options)[0]
 
-    def _camera(self, x: Tensor, options: CallOptions) -> Camera:
+    def _camera(self, x: Tensor, options: CallOptions) -> tuple[Camera, Tensor | None]:
+        """With the lags of the noise, if the gain is fitted."""
+        ones, lags = x.new_ones(len(x)), None
         if self.gain is not None and self.read_sigma is not None:
-            ones = x.new_ones(len(x))
-            return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones)
+            return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones), None
         camera, sigma = self._from_blocks(self._fitted, x, options)
         if self.gain is None:
-            factor = self._trust(sigma, x, options)
+            factor, blind = self._trust(sigma, x, options)
+            if blind.lags is not None:
+                ratio = (blind.levels / positive(sigma)[:, None]).square().mean(1).sqrt()
+                dim = sigma < 4 * ratio * camera.gain  # 16 photons, by the blind estimate
+                missed = ((ratio > MISSED) | (dim & (ratio > MISSED_IF_DIM))) & (sigma > 0)
+                factor = ratio.where(missed, factor)
+                lags = blind.lags * (self._spread(missed) | (blind.lags == 1))  # or else white
             read = camera.read_sigma * (factor if self.read_sigma is None else 1)
             camera = camera._replace(gain=camera.gain * factor**2, read_sigma=read)
         options.stats.report("camera", camera)
-        return camera
+        return camera, lags
 
     def _fitted(self, blocks: Tensor, valid: Tensor | None) -> tuple[Camera, Tensor]:
         """With the sigma that it means for a pixel of the mean brightness."""

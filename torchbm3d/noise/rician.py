@@ -81,7 +81,7 @@ class Rician(Wrapper):
 
     def _sigma(self, real: Tensor, options: CallOptions) -> Tensor:
         sigma = self._from_blocks(self._estimate, real, options)
-        return sigma * self._trust(sigma, real, options)
+        return sigma * self._trust(sigma, real, options)[0]
 
     def _estimate(self, blocks: Tensor, valid: Tensor | None) -> Tensor:
         blocks = blocks if valid is None else blocks * valid

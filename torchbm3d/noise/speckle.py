@@ -14,7 +14,7 @@ from ..models import Noise
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
 from ..pipeline.options import CallOptions
-from ..tensors.filling import box_mean
+from ..tensors.filling import box_mean, means
 from ..tensors.precision import positive
 from ..tensors.ranges import Extremes
 from ..tensors.tracing import opaque
@@ -74,7 +74,7 @@ class Speckle(Wrapper):
         unit = looks.rsqrt() / mean
         again = y + 3 * (((log - y) / 3).exp() / mean - 1)
         y = self._denoise(again / unit, stabilised(noise), options) * unit
-        y = self._with_mean_of(y.exp() * self._peak(span), real, options)
+        y = _with_mean_of(y.exp() * self._peak(span), real, options)
         return self._restored(torch.where(dark | (sigma == 0), real, y), x, options)
 
     def estimate_looks(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
@@ -111,3 +111,15 @@ class Speckle(Wrapper):
             looks = looks + trigamma * (1 - trigamma / variance) / looks.polygamma(2)
         options.stats.report("looks", looks)
         return looks, noise
+
+
+def _with_mean_of(y: Tensor, x: Tensor, options: CallOptions) -> Tensor:
+    """``y`` scaled by up to 5 %, so that each sample's valid pixels have the mean of ``x``."""
+    valid = [(means, v if options.mask is None else v * options.mask) for v in (x, y)]
+    ratio = options.stats.decide(_ratio, *valid)
+    return y * ratio.clamp(0.95, 1.05)
+
+
+def _ratio(wanted: Tensor, found: Tensor) -> Tensor:
+    wanted, found = wanted.mean(1, True), found.mean(1, True)
+    return wanted / positive(torch.maximum(found, wanted.abs() / 2))

@@ -14,8 +14,6 @@ from ..models import Denoiser, Noise
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
 from ..pipeline.options import AnySigma, CallOptions
-from ..tensors.filling import means
-from ..tensors.precision import positive
 from ..tensors.ranges import Extremes, extremes
 
 
@@ -62,10 +60,10 @@ class Wrapper(nn.Module):
         sampled = [(sample_blocks, values) for values in (real.detach(), options.mask)]
         return options.stats.decide(decision, *sampled)
 
-    def _trust(self, sigma: Tensor, real: Tensor, options: CallOptions) -> Tensor:
-        """(B,) a factor on the sigma (B,) that was estimated: below 1 if content is in it."""
+    def _trust(self, sigma: Tensor, real: Tensor, options: CallOptions) -> tuple[Tensor, Noise]:
+        """(B,) a factor on an estimated sigma, below 1 if content is in it; and a blind call's."""
 
-        def decision(sampled: SampledTiles) -> Tensor:
+        def decision(sampled: SampledTiles) -> tuple[Tensor, Noise]:
             return trust(sampled, sigma, options.check_finite)
 
         with inputs.exact(real):
@@ -73,7 +71,8 @@ class Wrapper(nn.Module):
 
     def _restored(self, y: Tensor, x: Tensor, options: CallOptions) -> Tensor:
         """Undo :meth:`_read`."""
-        return inputs.restored(y, x.reshape(y.shape), options.mask).reshape(x.shape)
+        y = inputs.restored(y, x.reshape(y.shape), options.mask, options.check_finite)
+        return y.reshape(x.shape)
 
     def _given_sigma(
         self, options: CallOptions, x: Tensor, real: Tensor, span: Extremes
@@ -94,12 +93,6 @@ class Wrapper(nn.Module):
         """(B,) or (B, C), shaped to broadcast over the data."""
         return values.reshape(len(values), -1, *(1,) * self.ndim)
 
-    def _with_mean_of(self, y: Tensor, x: Tensor, options: CallOptions) -> Tensor:
-        """``y`` scaled by up to 5 %, so that each sample's valid pixels have the mean of ``x``."""
-        valid = [(means, v if options.mask is None else v * options.mask) for v in (x, y)]
-        ratio = options.stats.decide(_ratio, *valid)
-        return y * ratio.clamp(0.95, 1.05)
-
     def _denoise(
         self,
         x: Tensor,
@@ -114,11 +107,6 @@ class Wrapper(nn.Module):
             options = replace(options, sigma=sigma, sigma_units="data", data_range=white, mask=None)
             y: Tensor = self.denoiser(x, options)
             return y
-
-
-def _ratio(wanted: Tensor, found: Tensor) -> Tensor:
-    wanted, found = wanted.mean(1, True), found.mean(1, True)
-    return wanted / positive(torch.maximum(found, wanted.abs() / 2))
 
 
 def stabilised(noise: Tensor | Noise) -> float | Noise:

@@ -10,7 +10,7 @@ from .. import backends
 from ..backends.compiled import for_stages
 from ..estimation.description import Noise, local_variance, shares, simplified
 from ..stages.step import Step, StepInputs
-from ..tensors import components, pyramid
+from ..tensors import components, light, pyramid
 from ..tensors.components import Conversion, mix
 from ..tensors.geometry import spread
 from ..tensors.ranges import Extremes, power_of_two_scale
@@ -20,6 +20,9 @@ from .matches import FrozenMatches
 from .options import InputDescription
 from .patterns import patterns
 from .refilter import Refilter, refiltered
+
+# The fusion's change is held back by this share of the say that the half size has.
+RESTRAINT = 0.65
 
 
 class Pipeline(NamedTuple):
@@ -47,6 +50,10 @@ class Pipeline(NamedTuple):
         y: Tensor = step(noisy, sigma, pilot, **rest)
         return y
 
+    def light_spacing(self, ndim: int) -> int:
+        """For giving light back. Steps that shrink a group's mean lose more of it, and unevenly."""
+        return (light.WIDE if all(s.follows_offset for s in self.steps) else light.CLOSE)[ndim]
+
     def with_options(self, **changes: Any) -> "Pipeline":
         """With some of the backend's options changed."""
         return self._replace(options=self.options._replace(**changes))
@@ -56,7 +63,8 @@ def denoise(
     pipeline: Pipeline, x: Tensor, pilot: Tensor | None, described: InputDescription
 ) -> Tensor:
     """The estimate for real (B, C, *spatial)."""
-    described = described._replace(noise=simplified(described.noise))
+    if pipeline.fusion is None:  # to a fusion, even flat lags say that the noise is in doubt
+        described = described._replace(noise=simplified(described.noise))
     noise, sigma = described.noise, described.noise.sigma
     # A Noise that was stored in format 2 has no gauge, and keeps its result.
     pipeline = pipeline._replace(estimated=noise.gauge is not None and x.ndim == 4)
@@ -64,6 +72,8 @@ def denoise(
         y = _normalised(pipeline, x, pilot, described, local_variance(noise, x))
     else:
         y = torch.cat([_in_subspace(pipeline, x, pilot, described, i) for i in range(len(x))])
+    if noise.gauge is not None:
+        y = light.with_light_of(x, y, pipeline.light_spacing(x.ndim - 2), pipeline.options.origin)
     if pipeline.sharpener is not None:
         return y
     silent = spread(sigma == 0, x)
@@ -148,11 +158,13 @@ def _step_inputs(
 
 def _estimate(pipeline: Pipeline, inputs: StepInputs) -> Tensor:
     found, inputs = estimates(pipeline, inputs), inputs._replace(pilot=None)
-    y = found[-1]
+    y, coarse = found[-1], _coarse_share(pipeline, inputs) if pipeline.estimated else None
     if pipeline.fusion is not None:
         y = backends.fuse(pipeline.fusion, inputs, found, pipeline.options)
+        if coarse is not None:  # on real blotches it is too bold, having seen simulated ones only
+            y = y + (found[-1] - y) * spread(RESTRAINT * coarse, y)
     pipeline = pipeline.with_options(advance=None)
-    y = _with_patterns(pipeline, inputs, y)
+    y = y if coarse is None else _with_patterns(pipeline, inputs, y, coarse)
     if pipeline.refilter is not None:
         y, power = pipeline.refilter(inputs, y, 2 if y.ndim == 4 else 1)
         y = pipeline.run("refilter", pipeline.refilter.step, refiltered(inputs, y, power))
@@ -196,16 +208,13 @@ def _without_blotches(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tens
     origin = tuple(first // 2 for first in pipeline.options.origin)
     pipeline = pipeline.with_options(origin=origin, advance=None)
     half = pipeline.run("half size", pipeline.steps[0], small)
-    if pipeline.estimated and len(pipeline.steps) == 2:  # "best" loses by its learned step here
+    if pipeline.estimated and len(pipeline.steps) > 1:
         half = pipeline.run("half size 2", pipeline.steps[1], small._replace(pilot=half))
     return y + pyramid.double((half - pyramid.halve(y)) * spread(share, y), shape)
 
 
-def _with_patterns(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tensor:
+def _with_patterns(pipeline: Pipeline, inputs: StepInputs, y: Tensor, share: Tensor) -> Tensor:
     """Coarse noise lies at the frequencies of a weave, so removing it takes that too."""
-    share = _coarse_share(pipeline, inputs) if pipeline.estimated else None
-    if share is None:
-        return y
     main, rest = slice(inputs.matched), slice(inputs.matched or y.shape[1], None)
     found = patterns(inputs.noisy[:, main] - y[:, main], pipeline.options.origin)
     found = found * spread(share[:, main] / pyramid.TRUST, y)

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from ..estimation.statistics import GlobalStatistics
+from ..messages import Advice
 from ..tensors.filling import fill_gaps, means, valid_mean
 from ..tensors.geometry import broadcasts, spread
+from ..tensors.precision import positive
 from ..tensors.ranges import Extremes
 from ..tensors.tracing import opaque
 
@@ -179,8 +181,10 @@ def for_parts(values: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.stack([values, values], 2).flatten(1, 2) if dtype.is_complex else values
 
 
-def restored(y: Tensor, x: Tensor, mask: Tensor | None) -> Tensor:
+def restored(y: Tensor, x: Tensor, mask: Tensor | None, check: bool) -> Tensor:
     """Undo :func:`filled`: ``y`` in the type of ``x``, with the masked pixels as they were."""
+    if check and is_integer(x.dtype):
+        y = y * _warn_of_rounding(y.detach())
     y = from_real(y, x.dtype)
     if mask is None:
         return y
@@ -189,6 +193,19 @@ def restored(y: Tensor, x: Tensor, mask: Tensor | None) -> Tensor:
     if x.dtype not in signed:
         return torch.where(mask, y, x)
     return torch.where(mask, y.view(signed[x.dtype]), x.view(signed[x.dtype])).view(x.dtype)
+
+
+@opaque("warn_of_rounding", fake=lambda y: y.new_empty(()))
+def _warn_of_rounding(y: Tensor) -> Tensor:
+    """Warn if rounding moves the mean of a sample of (B, ...) by more than 2 %. Returns 1."""
+    moved, size = (values.flatten(1).mean(1).abs() for values in (y.round() - y, y.abs()))
+    if (share := float((moved / positive(size)).max())) > 0.02:
+        advice = Advice(
+            f"the values are so small that rounding the result changes its mean by {share:.0%}; "
+            "{pass floats|convert the file to floats} to keep its light"
+        )
+        warnings.warn(advice, stacklevel=2)
+    return y.new_ones(())
 
 
 def exact(x: Tensor) -> contextlib.AbstractContextManager[object]:

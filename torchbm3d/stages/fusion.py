@@ -8,9 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..tensors.filling import box_mean
+from ..migration.weights import add_doubt
+from ..tensors.filling import box_mean, box_range
 from ..tensors.geometry import mirror, spread
 from ..tensors.precision import convolve, matmul
+from ..tensors.private_torch import before_loading
 from ..tensors.spectrum import coefficient_variances
 from ..tensors.tracing import needs_gradient
 from .base import Stage, held_tensors
@@ -21,7 +23,7 @@ PLANES, ATOM = 5, 6
 # No plane exceeds this many sigma, or twice as many, so neither can an edge upset the weights.
 KNEE = 4.0
 # The result at a pixel depends on pixels at most REACH away, and on its place modulo PERIOD.
-REACH, PERIOD = 36, 4
+REACH, PERIOD = 44, 4
 
 
 class Filters(Stage):
@@ -92,6 +94,7 @@ class Transform(nn.Module):
         self.read, self.gain = Layer(FINE, FINE, 1, rng), Layer(FINE, FINE, 1, rng, 0.5)
 
 
+@before_loading(add_doubt)
 class LearnedFusion(Stage):
     """Weighs the noisy image and the estimates of three steps anew, at each pixel and frequency.
 
@@ -104,16 +107,21 @@ class LearnedFusion(Stage):
     gives weights alone, and never a pixel's value: what is flat stays flat, and the result follows
     any scale, offset and change of sign of the data.
 
+    The weights have any size and sign. On noise unlike their training's, such as skewed noise, they
+    can shift a whole area. So the mean of 17×17 pixels moves by no more than noise moves that of
+    8×8, and each pixel stays within the range that the inputs have in the 5×5 around it.
+
     A new stage returns the last estimate. Its parameters are frozen until ``requires_grad_()``.
     """
 
-    weight_names = ("spectrum",)
+    weight_names = ("spectrum", "doubt")
 
     def __init__(self) -> None:
         super().__init__()
         rng = np.random.default_rng(0)  # building a model leaves the user's seed alone
         self.own, self.joint = Transform(PLANES, rng), Transform(2 * PLANES, rng)
         self.spectrum = nn.Parameter(torch.zeros(FINE, 64))
+        self.doubt = nn.Parameter(torch.zeros(FINE))
         self.before, self.down = Block(FINE, rng), Layer(FINE, COARSE, 2, rng)
         self.coarse = nn.Sequential(Block(COARSE, rng), Block(COARSE, rng))
         self.up, self.after = Layer(COARSE, FINE, 2, rng), Block(FINE, rng)
@@ -132,11 +140,13 @@ class LearnedFusion(Stage):
         """The fused estimate of (B, C, H, W).
 
         The noise has ``sigma`` (B, C), its correlation at each offset in ``lags``, and its variance
-        around each pixel, over sigma², in ``local``.
+        around each pixel, over sigma², in ``local``. Without ``lags`` it is trusted to be just so.
+        With them, flat ones too, it may be skewed, or half or twice as strong, as an estimate may.
         If ``guided``, the first channel is a luminance, and the others are weighed along with it.
         """
         unit = spread(sigma, noisy) if local is None else spread(sigma, noisy) * local.sqrt()
-        colour, (channels, height, width) = self._colour(lags, noisy), noisy.shape[1:]
+        table, (channels, height, width) = _log_sigmas(lags, noisy), noisy.shape[1:]
+        colour = self._colour(table, doubted=lags is not None)
         # On grey images these are idle, and autograd.grad and DDP refuse an unused parameter.
         if needs_gradient(idle := held_tensors(self.joint)):
             colour = colour + 0 * torch.stack([x.sum() for x in idle]).sum().to(colour)
@@ -149,16 +159,17 @@ class LearnedFusion(Stage):
             guide = phases if guided and guide is None else guide
         # Detail far above the noise saturates the planes, and there the steps are better alone.
         detail = (box_mean((last - soft).abs(), 2) / (KNEE * unit)).clamp_max(1e3)
-        return last + torch.cat(changes, 1) * unit / (1 + detail.square().square())
+        change = torch.cat(changes, 1) / (1 + detail.square().square())
+        drift, most = box_mean(change, 8), spread(table[..., 0].exp() / 8, noisy)
+        change = change - (drift - drift.clamp(-most, most))
+        return (last + change * unit).clamp(*box_range([noisy, *estimates], 2))
 
-    def _colour(self, lags: Tensor | None, like: Tensor) -> Tensor:
-        """(B, C, TURNS * FINE) what the noise's spectrum adds to the features: nothing if white."""
-        table = like.new_zeros(*like.shape[:2], 64)
-        if lags is not None:
-            table = ((coefficient_variances(lags, "dct", (8, 8)) + 0.05) / 1.05).log() / 2
+    def _colour(self, table: Tensor, doubted: bool) -> Tensor:
+        """(B, C, TURNS * FINE) what the noise's description adds to the features."""
         across = table.unflatten(-1, (8, 8)).mT.flatten(-2)
-        weight = self.spectrum.to(like.device, like.dtype)
-        return matmul(weight, torch.stack([table, across, table, across], -1)).flatten(-2)
+        weight, doubt = (x.to(table.device, table.dtype) for x in (self.spectrum, self.doubt))
+        colour = matmul(weight, torch.stack([table, across, table, across], -1))
+        return (colour + (doubt * doubted)[:, None]).flatten(-2)
 
     def _change(self, phases: Tensor, colour: Tensor, guide: Tensor | None) -> Tensor:
         """(B, C, H, W) what to add, in sigma, from (B, C, 4 * PLANES, H / 2, W / 2)."""
@@ -179,6 +190,13 @@ class LearnedFusion(Stage):
             change = change + transform.back.synthesise(transform.gain(x).mul_(coefficients))
         # The factor lets all parameters learn at one rate.
         return F.pixel_shuffle(change * 0.03, 2)[:, 0].unflatten(0, (phases.shape[0], -1))
+
+
+def _log_sigmas(lags: Tensor | None, like: Tensor) -> Tensor:
+    """(B, C, 64) the logarithm of the noise in each coefficient of an 8×8 DCT, over sigma."""
+    if lags is None:
+        return like.new_zeros(*like.shape[:2], 64)
+    return ((coefficient_variances(lags, "dct", (8, 8)) + 0.05) / 1.05).log() / 2
 
 
 def _phases(

@@ -1,6 +1,7 @@
 """Sums over windows, and from them a smooth first guess at missing pixels."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
@@ -23,6 +24,17 @@ def box_mean(x: Tensor, radius: int) -> Tensor:
     size = tuple(n + 2 * radius for n in x.shape[2:])
     sums = _sliding_sums(mirror(x, (radius,) * len(size), size), radius, len(size))
     return sums / (2 * radius + 1) ** len(size)
+
+
+def box_range(images: Sequence[Tensor], radius: int) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value that any of these (B, C, H, W) has around each pixel."""
+    size, ends = tuple(n + 2 * radius for n in images[0].shape[2:]), []
+    for pick in (torch.minimum, torch.maximum):
+        x = mirror(functools.reduce(pick, images), (radius, radius), size)
+        for axis in (2, 3):
+            x = functools.reduce(pick, x.unfold(axis, 2 * radius + 1, 1).unbind(-1))
+        ends.append(x)
+    return ends[0], ends[1]
 
 
 def _sliding_sums(x: Tensor, radius: int, ndim: int) -> Tensor:

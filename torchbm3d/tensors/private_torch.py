@@ -67,14 +67,14 @@ def has_backward_hooks(module: nn.Module) -> bool:
     return len(module._backward_hooks) + len(module._backward_pre_hooks) > 0
 
 
-def before_loading(prepare: Callable[[Any, list[str]], None]) -> Callable[[T], T]:
-    """For a module's class: ``load_state_dict`` first calls ``prepare(module, its keys)``.
+def before_loading(prepare: Callable[[Any, dict[str, Any], str], None]) -> Callable[[T], T]:
+    """For a module's class: ``load_state_dict`` first calls ``prepare(module, state, prefix)``.
 
     Torch's public hook belongs to an instance, so a module that was pickled earlier would lack it.
     """
 
     def load(module: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        prepare(module, [key.removeprefix(prefix) for key in state if key.startswith(prefix)])
+        prepare(module, state, prefix)
         nn.Module._load_from_state_dict(module, state, prefix, *rest)
 
     def install(kind: T) -> T:
