@@ -42,10 +42,10 @@ def images(args) -> None:
     print(f"\nDnCNN on set12 at 25: {mean_psnr(network, sets['set12'], 25):.2f}")
 
 
-def real_psnr(folder, *methods) -> list[float]:
+def real_psnr(folder, *methods) -> np.ndarray:
+    """(images, methods)."""
     pairs = map(load_pair, image_files(folder / "noisy"))
-    scores = [[score(pair.stored(f(pair.noisy)), pair.clean) for f in methods] for pair in pairs]
-    return np.mean(scores, 0).tolist()
+    return np.array([[score(p.stored(f(p.noisy)), p.clean) for f in methods] for p in pairs])
 
 
 def correlated_psnr(method, clean: list[torch.Tensor], kernel: torch.Tensor) -> float:
@@ -59,9 +59,11 @@ def seconds_of(methods: list, z: torch.Tensor) -> list[float]:
 
 def best(args) -> None:
     model, set12 = BM3D(profile="best"), measuring.images(args.data / "set12")
-    header('PSNR, "best"', "Blind", "Told the noise")
+    header('PSNR, "best"', "Blind", "Over the default", "The same, worst image")
     for name in REAL:
-        row(name, *real_psnr(args.data / "real" / name, model), "")
+        ours, usual = real_psnr(args.data / "real" / name, model, BM3D()).T
+        row(name, ours.mean(), (ours - usual).mean(), (ours - usual).min())
+    header('PSNR, "best"', "Blind", "Told the noise")
     row("set12, white, 25", *(mean_psnr(f, set12, 25) for f in (lambda z, _: model(z), model)))
     for name, kernel in common.KERNELS.items():
         methods = (model, BM3D(25, profile="best", correlation=kernel))
@@ -75,7 +77,7 @@ def blind(args) -> None:
     model = BM3D()
     header("Blind, default profile", "As it comes", "Blind", "Told the noise")
     for name in REAL:
-        row(name, *real_psnr(args.data / "real" / name, torch.clone, model), "")
+        row(name, *real_psnr(args.data / "real" / name, torch.clone, model).mean(0), "")
     for name in ("set12", "bsd68"):
         clean = measuring.images(args.data / name)
         for sigma in (15, 25, 50):

@@ -267,6 +267,24 @@ def skewed(photos: Photos, x: Tensor | None = None) -> Pair:
     return x * speckle / speckle.mean() / 2, x / 2
 
 
+def coherent(photos: Photos, x: Tensor | None = None) -> Pair:
+    """Speckle above the detector's white noise, shown as a root, as in OCT and ultrasound."""
+    if x is None:
+        tissue = blur((smooth_field(pick([3, 6])) > between(-0.8, 0.5)).float(), between(1, 8))
+        x = tissue * blur(crop(photos, 0.7, 4), between(0.5, 3))
+    echo = log_between(5, 300) ** x.clamp(0, 1) - 1
+    fy, fx = frequencies(x)
+    response = torch.exp(-20 * ((between(0.2, 1.3) * fy) ** 2 + (between(0.2, 1.3) * fx) ** 2))
+    parts = [echo.sqrt() * coloured_noise(x, response) + torch.randn_like(x) for _ in "ri"]
+    root, black = between(0.03, 0.4), log_between(0.003, 0.1)
+
+    def shown(power: Tensor) -> Tensor:
+        return (power.clamp_min(black) ** root - black**root) / (1000**root - black**root)
+
+    quantiles = -torch.linspace(1 / 64, 63 / 64, 32).log()  # the power is exponential
+    return shown(sum(p**2 for p in parts) / 2), sum(shown((echo + 1) * q) for q in quantiles) / 32
+
+
 def demosaic(raw: Tensor, sharp: bool) -> Tensor:
     """Sample three channels through a Bayer mosaic, and interpolate them again."""
     sites = torch.zeros_like(raw)
@@ -288,8 +306,8 @@ def jpeg(x: Tensor, quality: int, subsampling: int) -> Tensor:
     return as_tensor(Image.open(file))
 
 
-def photograph(x: Tensor, photons: float) -> Pair:
-    """A colour camera: sensor, demosaicing, colour matrix, tone curve, clean-up and JPEG."""
+def photograph(x: Tensor, photons: float, tidy: bool = True) -> Pair:
+    """A camera: sensor, demosaicing, colour matrix, tone curve; if tidy, clean-up and JPEG."""
     leak = torch.rand(3, 3) * between(0, 0.35) + torch.eye(3)
     leak = leak / leak.sum(1, keepdim=True)
     balance = torch.tensor([between(1.2, 2.4), 1, between(1.2, 2.4)]).view(3, 1, 1)
@@ -309,14 +327,14 @@ def photograph(x: Tensor, photons: float) -> Pair:
     for raw in (light + noise, light):
         linear = mix(leak.inverse(), demosaic(raw, sharp))
         ycc = mix(_YCC, ((linear.clamp_min(0) + toe) ** (1 / gamma) - black) / top)
-        if smoothing:  # the camera's own denoiser, which spares edges
+        if smoothing and tidy:  # the camera's own denoiser, which spares edges
             detail = ycc[0] - blur(ycc[0], radius)
             limit = 3 * detail.abs().median() if limit is None else limit
             ycc[0] -= smoothing * detail * torch.exp(-((detail / (limit + 1e-6)) ** 2) / 4)
-        ycc = filtered(ycc, torch.stack([soften * sharpen, colour, colour]))
+        ycc = filtered(ycc, torch.stack([soften * sharpen, colour, colour])) if tidy else ycc
         results.append(mix(_YCC.inverse(), ycc).clamp(0, 1))
     noisy, clean = results
-    if chance(0.25):
+    if chance(0.25) or not tidy:
         return (noisy * 255).round() / 255, clean
     quality = int(between(90, 100) if chance(0.65) else between(70, 90))
     return jpeg(noisy, quality, pick([0, 1, 2])), clean
@@ -326,6 +344,16 @@ def phone(photos: Photos, x: Tensor | None = None) -> Pair:
     """A small sensor in dim light."""
     x = crop(photos, 1, 4, 1) * between(0.3, 1.5) if x is None else x
     return photograph(x, log_between(6, 100))
+
+
+def developed(photos: Photos, x: Tensor | None = None) -> Pair:
+    """A small sensor's raw file, developed with all its noise."""
+    if x is None:
+        x = blur(crop(photos, 1.5, 8) if chance(0.9) else phantom(), between(0.5, 2))
+        x = (x + between(0, 0.15)) * torch.empty(3, 1, 1).uniform_(0.5, 1.3) * between(0.3, 1.2)
+        grain = blur(torch.randn_like(x[0]), between(0.7, 2))  # of paper, cloth or stone
+        x = x * (1 + grain / grain.std() * log_between(0.01, 0.1) * chance(0.25))
+    return photograph(x, log_between(8, 1000), tidy=False)
 
 
 def camera(photos: Photos, x: Tensor | None = None) -> Pair:
