@@ -11,6 +11,7 @@ from torch import nn
 
 import torchbm3d
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, Noise
+from torchbm3d.tensors.light import CLOSE, WIDE, with_light_of
 
 STORED = ROOT / "tests" / "stored"
 
@@ -72,9 +73,13 @@ def test_learned_steps_of_version_1_keep_their_weights_and_result():
 
 def test_a_whole_model_with_a_fusion_of_version_2():
     model, z, expected = torch.load(STORED / "model-fused-2.pt", weights_only=False)
-    loaded = BM3D(0.1, profile="best", correlation=torch.ones(1, 2))
-    loaded.load_state_dict(model.state_dict())
-    for twin in (model, loaded):
+    loaded = BM3D(0.1, profile=BM3D.profiles["best"], correlation=torch.ones(1, 2))
+    assert (loaded(z) - expected).abs().mean() > 1e-3
+    older = {name: value for name, value in model.state_dict().items() if "doubt" not in name}
+    loaded.load_state_dict(older)
+    named = BM3D(0.1, profile=model.profile, correlation=torch.ones(1, 2))
+    new = BM3D(0.1, profile="best", correlation=torch.ones(1, 2))
+    for twin in (model, loaded, named, new):
         assert_alike(twin(z), expected, 0.1)
 
 
@@ -102,9 +107,16 @@ def test_state_dict_of_version_1():
 def test_every_model_and_wrapper_of_version_2():
     stored = torch.load(STORED / "models-2.pt", weights_only=False)
     assert len(stored) == 12
-    for model, z, expected in stored.values():
+    for name, (model, z, expected) in stored.items():
         getattr(model, "denoiser", model).backend = "torch"  # which compiles nothing
-        assert_alike(pickle.loads(pickle.dumps(model))(z), expected, 0.5)
+        y = pickle.loads(pickle.dumps(model))(z)
+        if name == "blind":  # these three results had lost or gained light
+            expected = with_light_of(z[None], expected[None], WIDE[2])[0]
+        elif name == "Bayer":
+            y, expected = model.planes(y), with_light_of(*map(model.planes, (z, expected)), WIDE[2])
+        elif name == "PoissonGaussian":
+            expected = with_light_of(z[None], expected[None], CLOSE[2], weight=expected[None])[0]
+        assert_alike(y, expected, 0.5)
 
 
 def test_a_noise_of_version_2_loads_without_running_code():

@@ -165,10 +165,7 @@ def test_sigma_in_8bit_levels_is_decided_per_sample(f):
     assert_alike(f(f.z, 25.5, sigma_units="data"), 64 * f(f.z / 64, 25.5 / 64))
 
 
-def test_stronger_settings_never_leave_more_noise(f, request):
-    if f.kind is Best:
-        reason = "learned steps pass some of the noise if sigma is several times too large"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_stronger_settings_never_leave_more_noise(f):
     z = noisy(torch.full_like(f.x, 0.5))
     left = [f(z, sigma).std() for sigma in (0.01, 0.05, 0.1, 0.3, 1.0)]
     assert all(after < before + 1e-3 for before, after in itertools.pairwise(left))

@@ -5,7 +5,15 @@ import pytest
 import torch
 from support import data_folder, gain, noisy, photo
 
-from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, denoise, estimate_sigma
+from torchbm3d import (
+    BM3D,
+    BM4D,
+    GBM3D,
+    GaussianThresholdBM3D,
+    denoise,
+    estimate_noise,
+    estimate_sigma,
+)
 from torchbm3d.evaluation import protocol
 from torchbm3d.solvers import Blur
 
@@ -120,3 +128,34 @@ def test_progress_is_off_unless_asked_for(capsys):
     assert not capsys.readouterr().err
     BM3D(0.1, progress=True)(photo(20, 20))
     assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [0.02, 0.1, None])
+def test_best_is_as_good_as_the_default_on_stars(sigma):
+    places, axis = 128 * torch.rand(2, 60, 1), torch.arange(128.0)
+    rows, columns = (-((axis - places) ** 2) / torch.linspace(0.5, 4, 60)[:, None]).exp()
+    x = (0.02 + (rows * torch.rand(60, 1) ** 2).T @ columns).clamp_max(1)[None]
+    z = noisy(x, sigma) if sigma else torch.poisson(30 * x) / 30
+    assert gain(BM3D(sigma, profile="best")(z), BM3D(sigma)(z), x) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", [0.5, 2, 10])
+def test_best_is_as_good_as_the_default_with_the_wrong_noise(factor):
+    z = noisy(x := photo(160, 160), 0.06)
+    for noise in (0.06 * factor, estimate_noise(z) * min(factor, 2)):
+        assert gain(BM3D(profile="best")(z, noise), BM3D()(z, noise), x) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["w2s", "oct", "hagen"])
+def test_best_is_as_good_as_the_default_on_skewed_noise(name):
+    gains = [
+        gain(BM3D(profile="best")(pair.noisy), BM3D()(pair.noisy), pair.clean)
+        for pair in map(
+            protocol.load_pair, protocol.image_files(data_folder("real") / name / "noisy")
+        )
+    ]
+    assert np.mean(gains) > 0
+    assert min(gains) > -0.5

@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from support import PROFILES, data_folder, gain, photo
 
-from torchbm3d import BM3D, BM4D, estimate_noise
+from torchbm3d import BM3D, BM4D, NoiseWarning, estimate_noise
 from torchbm3d.evaluation.protocol import load_pair, score
 from torchbm3d.noise import PoissonGaussian
 from torchbm3d.tensors import light
@@ -93,6 +93,35 @@ def test_data_that_is_mostly_zeros_is_fitted():
     assert model.fit(z).gain > 7
     assert y.min() >= 0
     assert gain(y / 10, BM3D()(z) / 10, x) > -0.3
+
+
+def test_a_function_and_a_model_with_a_correlation_are_told_a_sigma_of_1():
+    z, told = multiplied(photo(64, 64)), []
+    PoissonGaussian(lambda x, sigma: told.append(sigma) or x)(z)
+    assert told == [1.0]
+    y = PoissonGaussian(BM3D(correlation=torch.ones(1, 2), backend="torch", wiener=False))(z)
+    assert y.std() < z.std() / 2
+
+
+@pytest.mark.parametrize("side", [32, 128])
+def test_the_gain_of_a_few_photons_is_found(side):
+    x = torch.tensor([0.03, 0.1, 0.5]).view(3, 1, 1, 1).repeat(1, 1, side, side)
+    x[2, :, side // 2 :] = 0
+    camera = PoissonGaussian(BM3D()).fit(10 * torch.poisson(x))
+    torch.testing.assert_close(camera.gain, torch.full((3,), 10.0), rtol=0.2, atol=0)
+    assert not camera.read_sigma.any()
+
+
+def test_too_few_photons_to_fit_get_a_warning():
+    z = torch.zeros(128, 128)
+    z[[20, 50, 100], [70, 10, 90]] = 1
+    with pytest.warns(NoiseWarning):
+        PoissonGaussian(BM3D())(z)
+
+
+def test_read_noise_in_the_dark_leaves_no_spots():
+    x = F.pad(torch.full((20, 20), 20.0), (100, 40, 100, 40))
+    assert PoissonGaussian(BM3D())(torch.poisson(x) + torch.randn_like(x))[:80].abs().max() < 0.6
 
 
 @pytest.mark.slow

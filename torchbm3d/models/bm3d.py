@@ -1,6 +1,7 @@
 """BM3D (Dabov, Foi, Katkovnik and Egiazarian, 2007), as Lebrun (2012) describes it."""
 
 import warnings
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -74,6 +75,9 @@ class BM3D(CorrelatedDenoiser):
                 "the other one; with one kernel, profile='default' can, and may do better",
                 stacklevel=3,
             )
+        if profile == "best":  # the noise is known, and other weights would doubt it
+            self.profile = replace(self.profile, fused_noise="gaussian")
+            self.fusion = self.profile.build_fusion(self.ndim)
         if len(lags) > 1 or learned:
             return super()._correlate(lags, profile)
         if profile == "paper":

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..estimation.description import Noise
 from ..estimation.white import energies, low_frequencies, saturate
 from ..messages import Advice
+from ..models import Denoiser, Noise
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
 from ..pipeline.options import CallOptions
-from ..tensors.filling import means, valid_mean
-from ..tensors.light import CLOSE, with_light_of
+from ..tensors.filling import box_mean
+from ..tensors.light import CLOSE, RADIUS, with_light_of
 from ..tensors.precision import positive
 from ..tensors.ranges import extremes
 from ..tensors.tracing import opaque
@@ -39,8 +39,7 @@ class PoissonGaussian(Wrapper):
     """Denoises ``x = gain * Poisson(photons) + offset + Normal(0, read_sigma²)``.
 
     The data is transformed to noise of sigma 1, denoised, and taken back by the closed form of the
-    exact unbiased inverse (Mäkitalo and Foi). The result is in the units of ``x``, and keeps
-    its light.
+    exact unbiased inverse (Mäkitalo and Foi). The result has the units and the light of ``x``.
 
     Args:
         denoiser: Any of the models. Its own sigma is not used.
@@ -80,13 +79,18 @@ class PoissonGaussian(Wrapper):
         gain, read_sigma, offset = map(self._spread, camera)
         read = (read_sigma / gain).square()
         stable = 2 * ((real - offset) / gain + 3 / 8 + read).clamp_min(1e-12).sqrt()
-        noise = 1.0 if lags is None else Noise(real.new_ones(real.shape[:2]), lags=lags)
+        noise: Noise | float = 1.0
+        if lags is not None and isinstance(self.denoiser, Denoiser) and not options.correlated:
+            noise = Noise(real.new_ones(real.shape[:2]), lags=lags)
         d = self._denoise(stable, noise, options).clamp_min(2 * math.sqrt(3 / 8))
         series = d**2 / 4 + 1.5**0.5 / (4 * d) - 11 / (8 * d**2) + 5 * 1.5**0.5 / (8 * d**3)
         light = (series - 1 / 8 - read).clamp_min(1e-4) * gain + (offset - self.offset)
-        # The inverse is unbiased, but the denoiser is not. Scaling makes nothing negative.
-        place = CLOSE[self.ndim], options.stats.origin()
-        y = with_light_of(real - self.offset, light, *place, weight=light) + self.offset
+        # The inverse is unbiased, but the denoiser is not. Scaling makes nothing negative; where
+        # the data is so too, a shift serves better than a large factor on little light.
+        above = real - self.offset
+        weight = light + box_mean((-above).clamp_min(0), RADIUS)
+        y = with_light_of(above, light, CLOSE[self.ndim], options.stats.origin(), weight)
+        y = y + self.offset
         # Data without noise has no gain to fit.
         y = torch.where(self._spread(span.low == span.high), real, y)
         return self._restored(y, x, options)
@@ -120,24 +124,22 @@ class PoissonGaussian(Wrapper):
         return camera, lags
 
     def _fitted(self, blocks: Tensor, valid: Tensor | None) -> tuple[Camera, Tensor]:
-        """With the sigma that it means for a pixel of the mean brightness."""
-        known = torch.ones_like(blocks) if valid is None else valid.to(blocks.dtype)
-        light = valid_mean(means(blocks * known).mean(1), means(known).mean(1)).flatten()
+        """With the sigma that it means at the mean brightness of the blocks that vary."""
         ones, blocks = blocks.new_ones(len(blocks)), saturate(blocks, valid) - self.offset
         scale = extremes(blocks).peak().clamp_min(1e-30)
         with inputs.exact(blocks):
             slope = None if self.gain is None else self.gain / scale
-            gain, floor = _fit_line(blocks / self._spread(scale), slope)
-        sigma = (gain * (light - self.offset) / scale + floor).clamp_min(0).sqrt() * scale
+            gain, floor, light = _fit_line(blocks / self._spread(scale), slope)
+        sigma = (gain * light + floor).clamp_min(0).sqrt() * scale
         if self.read_sigma is not None:
             return Camera(gain * scale, self.read_sigma * ones, self.offset * ones), sigma
         offset = self.offset + (-floor).clamp_min(0) / gain * scale
         return Camera(gain * scale, floor.clamp_min(0).sqrt() * scale, offset), sigma
 
 
-@opaque("fit_line", fake=lambda x, _: (x.new_empty(x.shape[0]), x.new_empty(x.shape[0])))
-def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Variance against mean, (B,) slopes and intercepts, over the blocks that hold only noise."""
+@opaque("fit_line", fake=lambda x, _: tuple(x.new_empty(x.shape[0]) for _ in range(3)))
+def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Variance against mean over the blocks that hold only noise: (B,) slope, intercept, light."""
     if not low_frequencies(blocks):
         way_out = "give {gain and read_sigma|--gain and --read-sigma}"
         raise ValueError(Advice(f"the image is too small to fit the noise; {way_out}"))
@@ -147,6 +149,7 @@ def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
     # Repeated zeros are ordinary at low counts, but repeats of the maximum are saturation.
     usable = (variance > 0) & ((pixels == pixels.amax((1, 2), True)).sum(-1) <= 1)
     weight = usable + 1e-12
+    light = (weight * mean).sum(1) / weight.sum(1)
     for _ in range(10):
         share = weight / weight.sum(1, keepdim=True)
         centre, level = ((share * values).sum(1, keepdim=True) for values in (mean, variance))
@@ -161,4 +164,10 @@ def _fit_line(blocks: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
         expected = torch.maximum(level + gain * (mean - centre), level / 4).clamp_min(1e-20)
         flat = usable & (texture < FLAT * expected)
         weight = (flat + 1e-6) * (level.clamp_min(1e-20) / expected).square() * (usable + 1e-12)
-    return gain[:, 0].clone(), (level - gain * centre)[:, 0]
+    gain, floor = gain[:, 0], (level - gain * centre)[:, 0]
+    # Data that is mostly zeros has no read noise, and its flat blocks are those with weak pulses.
+    sparse = usable & ((pixels == 0).float().mean(-1) > 0.5) & (pixels >= 0).all(-1)
+    mostly = 2 * sparse.sum(1) > usable.sum(1)
+    if slope is None:
+        gain = ((variance * sparse).sum(1) / positive((mean * sparse).sum(1))).where(mostly, gain)
+    return gain.clone(), floor.masked_fill(mostly, 0), light
