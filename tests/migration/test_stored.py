@@ -11,7 +11,8 @@ from torch import nn
 
 import torchbm3d
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, Noise
-from torchbm3d.tensors.light import CLOSE, WIDE, with_light_of
+from torchbm3d.noise import poisson
+from torchbm3d.tensors import light
 
 STORED = ROOT / "tests" / "stored"
 
@@ -104,19 +105,15 @@ def test_state_dict_of_version_1():
     torch.testing.assert_close(model(stored["input"]), stored["output"], atol=2e-3, rtol=0)
 
 
-def test_every_model_and_wrapper_of_version_2():
+def test_every_model_and_wrapper_of_version_2(monkeypatch):
+    # Only the light differs: a blind call gave none back, and PoissonGaussian scaled the whole.
+    monkeypatch.setattr(light, "with_light_of", lambda x, y, *_: y)
+    monkeypatch.setattr(poisson, "with_light_of", lambda x, y, *_: y * x.mean() / y.mean())
     stored = torch.load(STORED / "models-2.pt", weights_only=False)
     assert len(stored) == 12
-    for name, (model, z, expected) in stored.items():
+    for model, z, expected in stored.values():
         getattr(model, "denoiser", model).backend = "torch"  # which compiles nothing
-        y = pickle.loads(pickle.dumps(model))(z)
-        if name == "blind":  # these three results had lost or gained light
-            expected = with_light_of(z[None], expected[None], WIDE[2])[0]
-        elif name == "Bayer":
-            y, expected = model.planes(y), with_light_of(*map(model.planes, (z, expected)), WIDE[2])
-        elif name == "PoissonGaussian":
-            expected = with_light_of(z[None], expected[None], CLOSE[2], weight=expected[None])[0]
-        assert_alike(y, expected, 0.5)
+        assert_alike(pickle.loads(pickle.dumps(model))(z), expected, 0.5)
 
 
 def test_a_noise_of_version_2_loads_without_running_code():

@@ -53,7 +53,7 @@ def test_detail_far_above_the_noise_is_left_to_the_steps(fusion):
     assert (call(fusion, images) - images[-1]).abs().max() < 1e-3
 
 
-@pytest.mark.parametrize("size", [10, 100, 1e4])
+@pytest.mark.parametrize("size", [100, 1e3, 1e4])
 def test_no_weights_take_the_result_far_from_its_inputs(fusion, size):
     fusion.pixels.weight *= size
     counts = torch.poisson(torch.full((1, 1, 48, 48), 0.2))
@@ -61,13 +61,14 @@ def test_no_weights_take_the_result_far_from_its_inputs(fusion, size):
     y = call(fusion, images)
     assert (y <= F.max_pool2d(images.amax(0), 5, 1, 2)).all()
     assert (-y <= F.max_pool2d(-images.amin(0), 5, 1, 2)).all()
-    assert abs(y.mean() - images[-1].mean()) < 0.15
+    assert abs(y.mean() - images[-1].mean()) < 0.13
 
 
 def test_the_reach_is_as_stated(fusion):
     images = torch.randn(4, 1, 1, 4, 96, requires_grad=True)
-    fusion.pixels.weight *= 100  # so that the bound on the mean has a say
-    y, reaches = call(fusion, images), []
+    # Skewed noise and large weights, so that the bound on the mean has a say.
+    fusion.pixels.weight *= 30
+    y, reaches = call(fusion, images + torch.tensor([5.0, 0, 0, 0]).view(4, 1, 1, 1, 1)), []
     for at in range(48, 48 + PERIOD):
         (gradient,) = torch.autograd.grad(y[0, 0, 0, at], images, retain_graph=True)
         reaches.append((gradient.flatten(0, -2).any(0).nonzero() - at).abs().max())

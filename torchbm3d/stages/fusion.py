@@ -159,10 +159,14 @@ class LearnedFusion(Stage):
             guide = phases if guided and guide is None else guide
         # Detail far above the noise saturates the planes, and there the steps are better alone.
         detail = (box_mean((last - soft).abs(), 2) / (KNEE * unit)).clamp_max(1e3)
-        change = torch.cat(changes, 1) / (1 + detail.square().square())
-        drift, most = box_mean(change, 8), spread(table[..., 0].exp() / 8, noisy)
-        change = change - (drift - drift.clamp(-most, most))
-        return (last + change * unit).clamp(*box_range([noisy, *estimates], 2))
+        y = last + torch.cat(changes, 1) * unit / (1 + detail.square().square())
+        change = y.clamp(*box_range([noisy, *estimates], 2)) - last
+        most = spread(table[..., 0].exp() / 8, noisy)
+        y = last + change * (most / box_mean(change / unit, 8).abs().maximum(most))
+        # Under a sigma far too large the learned stages pass faint noise, and the first none.
+        removed = box_mean((noisy - estimates[0]).abs(), 4)
+        faint = 0.15 * removed * (1 - removed / (0.45 * unit)).clamp_min(0)
+        return y - (y - estimates[0]).clamp(-faint, faint)
 
     def _colour(self, table: Tensor, doubted: bool) -> Tensor:
         """(B, C, TURNS * FINE) what the noise's description adds to the features."""
