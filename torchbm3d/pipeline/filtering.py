@@ -21,7 +21,7 @@ from .options import InputDescription
 from .patterns import patterns
 from .refilter import Refilter, refiltered
 
-# In colour, the fusion's change is held back by this share of the say that the half size has.
+# The fusion's change is held back by this share of the say that the half size has.
 RESTRAINT = 0.65
 
 
@@ -161,7 +161,7 @@ def _estimate(pipeline: Pipeline, inputs: StepInputs) -> Tensor:
     y, coarse = found[-1], _coarse_share(pipeline, inputs) if pipeline.estimated else None
     if pipeline.fusion is not None:
         y = backends.fuse(pipeline.fusion, inputs, found, pipeline.options)
-        if coarse is not None and inputs.matched == 1:  # it has seen only simulated cameras
+        if coarse is not None:  # it has seen only simulated blotches, and is too bold on others
             y = y + (found[-1] - y) * spread(RESTRAINT * coarse, y)
     pipeline = pipeline.with_options(advance=None)
     y = y if coarse is None else _with_patterns(pipeline, inputs, y, coarse)
