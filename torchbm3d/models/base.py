@@ -175,9 +175,8 @@ class Denoiser(nn.Module):
             options = options.fitted(shape, x.dtype, real, batched=x.ndim == len(shape))
             described = describe(options, real, x.dtype, pilot)
             y = self._filter(real, pilot, described, stats, matches)
-            return inputs.restored(y, x.reshape(shape), valid, options.check_finite).reshape(
-                x.shape
-            )
+            y = inputs.restored(y, x.reshape(shape), valid, options.check_finite)
+            return y.reshape(x.shape)
 
     def match(
         self,
