@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ from ..tensors.light import CLOSE, RADIUS, with_light_of
 from ..tensors.precision import positive
 from ..tensors.ranges import extremes
 from ..tensors.tracing import opaque
-from .wrapper import Wrapper
+from .wrapper import Wrapper, stabilised
 
 # A block counts as flat while its low frequencies hold less than this share of the noise expected.
 FLAT = 1.2
@@ -75,13 +76,12 @@ class PoissonGaussian(Wrapper):
     ) -> Tensor:
         """The estimate, with the shape and dtype of ``x``."""
         real, options, span = self._read(x, mask, known)
-        camera, lags = self._camera(real, options)
+        camera, noise = self._camera(real, options)
         gain, read_sigma, offset = map(self._spread, camera)
         read = (read_sigma / gain).square()
         stable = 2 * ((real - offset) / gain + 3 / 8 + read).clamp_min(1e-12).sqrt()
-        noise: Noise | float = 1.0
-        if lags is not None and isinstance(self.denoiser, Denoiser) and not options.correlated:
-            noise = Noise(real.new_ones(real.shape[:2]), lags=lags)
+        if options.correlated or not isinstance(self.denoiser, Denoiser):  # these take a number
+            noise = 1.0
         d = self._denoise(stable, noise, options).clamp_min(2 * math.sqrt(3 / 8))
         series = d**2 / 4 + 1.5**0.5 / (4 * d) - 11 / (8 * d**2) + 5 * 1.5**0.5 / (8 * d**3)
         light = (series - 1 / 8 - read).clamp_min(1e-4) * gain + (offset - self.offset)
@@ -104,11 +104,12 @@ class PoissonGaussian(Wrapper):
         real, options, _ = self._read(x, mask)
         return self._camera(real, options)[0]
 
-    def _camera(self, x: Tensor, options: CallOptions) -> tuple[Camera, Tensor | None]:
-        """With the lags of the noise, if the gain is fitted."""
-        ones, lags = x.new_ones(len(x)), None
+    def _camera(self, x: Tensor, options: CallOptions) -> tuple[Camera, Noise | float]:
+        """With the noise that its transform leaves."""
+        noise: Noise | float = 1.0
         if self.gain is not None and self.read_sigma is not None:
-            return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones), None
+            ones = x.new_ones(len(x))
+            return Camera(self.gain * ones, self.read_sigma * ones, self.offset * ones), noise
         camera, sigma = self._from_blocks(self._fitted, x, options)
         if self.gain is None:
             factor, blind = self._trust(sigma, x, options)
@@ -118,10 +119,11 @@ class PoissonGaussian(Wrapper):
                 missed = ((ratio > MISSED) | (dim & (ratio > MISSED_IF_DIM))) & (sigma > 0)
                 factor = ratio.where(missed, factor)
                 lags = blind.lags * (self._spread(missed) | (blind.lags == 1))  # or else white
+                noise = stabilised(replace(blind, lags=lags))
             read = camera.read_sigma * (factor if self.read_sigma is None else 1)
             camera = camera._replace(gain=camera.gain * factor**2, read_sigma=read)
         options.stats.report("camera", camera)
-        return camera, lags
+        return camera, noise
 
     def _fitted(self, blocks: Tensor, valid: Tensor | None) -> tuple[Camera, Tensor]:
         """With the sigma that it means at the mean brightness of the blocks that vary."""

@@ -63,9 +63,10 @@ def denoise(
     pipeline: Pipeline, x: Tensor, pilot: Tensor | None, described: InputDescription
 ) -> Tensor:
     """The estimate for real (B, C, *spatial)."""
-    if pipeline.fusion is None:  # to a fusion, even flat lags say that the noise is in doubt
-        described = described._replace(noise=simplified(described.noise))
-    noise, sigma = described.noise, described.noise.sigma
+    noise = simplified(described.noise)
+    if pipeline.fusion is not None:  # to it, even flat lags say that the noise is in doubt
+        noise = dataclasses.replace(noise, lags=described.noise.lags)
+    described, sigma = described._replace(noise=noise), noise.sigma
     # A Noise that was stored in format 2 has no gauge, and keeps its result.
     pipeline = pipeline._replace(estimated=noise.gauge is not None and x.ndim == 4)
     if described.channels.subspace is None:

@@ -38,12 +38,13 @@ def with_light_of(
     """
     shape, lost = x.shape[2:], x - y
     ramp, starts = _ramp(x, spacing), [first % spacing for first in origin or (0,) * len(shape)]
+    sides = ramp / spacing, (1 - ramp) / spacing
     weight = box_mean(lost.abs(), RADIUS) if weight is None else weight
 
     def under_tents(values: Tensor) -> Tensor:
         for start, size in zip(starts[::-1], shape[::-1], strict=True):
             cells = F.pad(values, (start, -(start + size) % spacing)).unflatten(-1, (-1, spacing))
-            rising, falling = ((cells * (side / spacing)).sum(-1) for side in (ramp, 1 - ramp))
+            rising, falling = ((cells * side).sum(-1) for side in sides)
             values = (F.pad(rising, (1, 0)) + F.pad(falling, (0, 1))).movedim(-1, 2).contiguous()
         return values
 
