@@ -1,6 +1,7 @@
-"""Compile the Triton kernels of whole calls for sm_80 and sm_90, without a GPU, and count.
+"""Compile the Triton kernels of whole calls without a GPU, and count.
 
 The counts are of instructions that warps issue, in millions, for a 512² image or a 64³ volume.
+They are made for sm_80 and sm_90. The other targets show only what a kernel needs.
 """
 
 import argparse
@@ -23,25 +24,32 @@ from torchbm3d.evaluation.measuring import header, row
 
 KINDS = {"Loads": "LDG LDS LDSM", "Barriers": "BAR", "Atomics": "RED REDG ATOM ATOMG ATOMS"}
 PARAMETERS = {80: 0x160, 90: 0x210}  # where they start in the constant bank
+POINTERS = {torch.float32: "*fp32", torch.int32: "*i32"}
+SHARED = {75: 64, 80: 163, 86: 99, 90: 227, 120: 99}  # the KiB that a block can have
 
 
-def launches(name: str, uneven: bool, backward: bool) -> list[tuple]:
+def launches(name: str, uneven: bool, backward: bool, channels: int = 1) -> list[tuple]:
     """The kernel, the number of programs and the arguments of each launch in a call."""
     importlib.import_module("torchbm3d.backends.triton")
     model, found = getattr(torchbm3d, name)(backend="triton", check_finite=False), []
-    x = torch.rand((512, 512) if model.ndim == 2 else (64, 64, 64), requires_grad=backward)
+    shape = (512, 512) if model.ndim == 2 else (64, 64, 64)
+    x = torch.rand(1, channels, *shape, requires_grad=backward)
     sigma = 0.1
     if uneven:  # as in a blind call
-        lags = torch.ones(1, 1, *(1,) * model.ndim)
-        sigma = torchbm3d.Noise(torch.full((1, 1), 0.1), lags=lags, places=x.detach()[None, None])
+        lags = torch.ones(1, channels, *(1,) * model.ndim)
+        sigma = torchbm3d.Noise(torch.full((1, channels), 0.1), lags=lags, places=x.detach())
 
     def record(kernel, *arguments, grid, warmup, **constants):
         found.append((kernel, math.prod(grid), arguments, constants))
 
     with mock.patch.object(triton.JITFunction, "run", record), triton.knobs.runtime.scope():
         triton.knobs.runtime.interpret = True  # which lets tensors on the CPU through
-        y = model(x, sigma)
+        with torch.no_grad():
+            model(x, sigma)
         if backward:
+            forward = len(found)
+            y = model(x, sigma)
+            del found[forward:]  # the same kernels again
             y.sum().backward()
     return found
 
@@ -53,13 +61,14 @@ def measure(kernel, arguments: tuple, constants: dict, architecture: int) -> tup
     signature, words, at = (
         dict.fromkeys(kernel.arg_names, "constexpr"),
         {},
-        PARAMETERS[architecture],
+        PARAMETERS.get(architecture, 0),
     )
-    for name, value in zip(kernel.arg_names, arguments, strict=False):
-        if isinstance(value, int):
-            signature[name], words[at], at = "i32", value, at + 4
-        else:
-            signature[name], at = "*fp32" if value.is_floating_point() else "*i32", at + at % 8 + 8
+    for parameter, value in zip(kernel.params, arguments, strict=False):
+        kind = POINTERS[value.dtype] if torch.is_tensor(value) else parameter.annotation_type
+        signature[parameter.name] = kind = kind or ("fp32" if isinstance(value, float) else "i32")
+        if kind == "i32":
+            words[at] = value
+        at += 4 if kind in ("i32", "fp32") else at % 8 + 8
     source = ASTSource(kernel, signature, constants)
     compiled = triton.compile(source, target=GPUTarget("cuda", architecture, 32), options=options)
     with tempfile.NamedTemporaryFile() as cubin:
@@ -67,14 +76,13 @@ def measure(kernel, arguments: tuple, constants: dict, architecture: int) -> tup
         cubin.flush()
         tools = triton.knobs.nvidia
         usage = subprocess.check_output([tools.cuobjdump.path, "-res-usage", cubin.name], text=True)
-        listing = subprocess.run(
-            [tools.nvdisasm.path, "-c", cubin.name], capture_output=True, text=True, check=True
-        ).stdout
-    resources = [
-        *map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups()),
-        compiled.metadata.shared,
-    ]
-    issued = sass.executed(listing, words)
+        command, issued = [tools.nvdisasm.path, "-c", cubin.name], {}
+        if architecture in PARAMETERS:
+            listing = subprocess.check_output(command, text=True, stderr=subprocess.PIPE)
+            issued = sass.executed(listing, words)
+    if (shared := compiled.metadata.shared) > 1024 * SHARED[architecture]:
+        raise SystemExit(f"{kernel.__name__} needs {shared} shared bytes on sm_{architecture}")
+    resources = [*map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups()), shared]
     return resources, {opcode: n * compiled.metadata.num_warps for opcode, n in issued.items()}
 
 
@@ -84,18 +92,21 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=models, default=models)
     parser.add_argument("--blind", action="store_true", help="the kernels of calls without a sigma")
     parser.add_argument("--backward", action="store_true", help="those of the gradient too")
+    parser.add_argument("--targets", nargs="+", type=int, choices=SHARED, default=PARAMETERS)
+    parser.add_argument("--channels", type=int, default=1, help="3 for colour")
     args = parser.parse_args()
     header("Model", "Kernel", "Target", "Registers", "Spilled", "Shared", "Instructions", *KINDS)
     for name in args.only:
-        for architecture in PARAMETERS:
+        launched = launches(name, args.blind, args.backward, args.channels)
+        for architecture in args.targets:
             total = collections.Counter()
-            for kernel, programs, arguments, constants in launches(name, args.blind, args.backward):
+            for kernel, programs, arguments, constants in launched:
                 resources, issued = measure(kernel, arguments, constants, architecture)
                 counts = {"": sum(issued.values())}
                 counts |= {
                     k: sum(issued.get(op, 0) for op in ops.split()) for k, ops in KINDS.items()
                 }
-                counts = {kind: n * programs / 1e6 for kind, n in counts.items()}
+                counts = {kind: n * programs / 1e6 for kind, n in counts.items() if issued}
                 total.update(counts)
                 label = kernel.__name__.removesuffix("_kernel")
                 row(name, label, f"sm_{architecture}", *resources, *counts.values())

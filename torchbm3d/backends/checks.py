@@ -6,9 +6,10 @@ from typing import Any
 import torch
 
 from ..stages import FFTMatcher
-from ..stages.framing import covered
+from ..stages.framing import covered, quotient
 from ..stages.groups import Grid
 from ..stages.step import Step, StepInputs
+from ..tensors.components import Conversion, convert
 from ..tensors.private_torch import outside_modes
 from .compiled import KernelStep, adjoint, for_stages, match
 from .interface import KernelError, Kernels
@@ -42,9 +43,37 @@ def check(kernels: Kernels, spec: Search | Filtering, stage: Any, device: torch.
                 raise KernelError(f"only {float(agreement):.0%} of the matches agree")
             if isinstance(spec, Filtering):
                 y = torch.div(*KernelStep(kernels, spec, stage).accumulate(inputs))
-                error = (y - torch.div(*stage.filter(inputs, matches, grid.shape))).abs().mean()
-                if not error < 2e-3:
-                    raise KernelError(f"the estimates differ by {float(error):.2g} on average")
+                _compare(y, torch.div(*stage.filter(inputs, matches, grid.shape)))
+                if len(stage.shifts) == 1:
+                    _check_whole_step(KernelStep(kernels, spec, stage), inputs)
+
+
+def _check_whole_step(on: KernelStep, inputs: StepInputs) -> None:
+    """Against the kernels in the stages' frame, on images that need one."""
+    noisy, pilot, local = (
+        None if x is None else x[..., : max(x.shape[-1] - 1, 1)]
+        for x in (inputs.noisy, None if on.spec.rule == "hard" else inputs.pilot, inputs.local)
+    )
+    assert noisy is not None
+    inputs = inputs._replace(noisy=noisy, pilot=pilot, local=local, guide_mix=on.step.guide_mix)
+    if (y := on.estimate(inputs, None)) is not None:
+        sums = on.accumulate(on.step.framed(inputs, *on.step.shifts)[0])
+        _compare(y, quotient([sums], on.step.shifts, noisy.shape[2:]))
+
+
+def check_conversion(kernels: Kernels, device: torch.device) -> None:
+    """Raise unless colours are converted as the plain code does it."""
+    with outside_modes(), torch.no_grad():
+        seed = torch.Generator().manual_seed(0)
+        x, matrix = 1 + torch.rand(2, 2, 3, 3, generator=seed).to(device, torch.float32)
+        for back in (False, True):
+            conversion = Conversion(x[:, 0, 0], x[:, 0, 1], matrix, back)
+            _compare(kernels.convert(x, conversion), convert(x, conversion))
+
+
+def _compare(found: torch.Tensor, expected: torch.Tensor) -> None:
+    if not (error := float((found - expected).abs().mean())) < 2e-3:
+        raise KernelError(f"the estimates differ by {error:.2g} on average")
 
 
 def check_adjoint(kernels: Kernels, spec: Filtering, step: Step, device: torch.device) -> None:

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar, cast
 import torch
 
 from ..tensors.private_torch import constant_when_compiled
-from ..tensors.tracing import static
+from ..tensors.tracing import static, warn_once
 from .interface import KernelError, Kernels
 from .specs import Adjoint, Filtering, Search
 
@@ -41,14 +41,35 @@ def _obstacle(name: str, device: torch.device, dtype: torch.dtype, *fields: Any)
     kernels, search = _load(name), Search(*fields[0])
     if isinstance(kernels, Exception):
         return f"it cannot be imported: {kernels}"
-    reason = kernels.match_obstacle(search, device, dtype)
+    reason = kernels.device_obstacle(device, dtype) or kernels.match_obstacle(search)
     return reason or (kernels.filter_obstacle(Filtering(search, *fields[1])) if fields[1] else None)
 
 
-def on_cpu(backend: str, x: torch.Tensor) -> bool:
-    """Whether the call has the CPU's kernels."""
-    chosen = x.is_cpu and _name(backend, x.device) == "numba"
-    return chosen and not isinstance(_load("numba"), Exception)
+def has_kernels(backend: str, x: torch.Tensor) -> bool:
+    """Whether there are any for the device and the type of ``x``."""
+    name = _name(backend, x.device)
+    if name == "torch" or isinstance(kernels := _load(name), Exception):
+        return False
+    return not kernels.device_obstacle(x.device, x.dtype)
+
+
+@constant_when_compiled
+def warn_if_unserved(device: torch.device, dtype: torch.dtype) -> None:
+    """Say once why "auto" has no kernel at all for a GPU, if it has none."""
+    if _name("auto", device) != "triton" or isinstance(kernels := _load("triton"), Exception):
+        return
+    if reason := kernels.device_obstacle(device, dtype):
+        warn_once(f"torchbm3d is slower on {device}, without its triton backend: {reason}")
+
+
+def explain(spec: Search | Filtering | str, x: torch.Tensor) -> tuple[str, str]:
+    """The backend that "auto" has given to this, and why."""
+    name = _name("auto", x.device)
+    if reason := obstacle(spec, "auto", x):
+        return "torch", f"no kernels serve {x.device}" if name == "torch" else f"{name}: {reason}"
+    if not _WORKS.get((name, x.device, cast(Spec, spec)), True):
+        return "torch", f"{name}: its kernels failed"
+    return name, "it has kernels for this"
 
 
 def attempt(
@@ -73,6 +94,9 @@ def attempt(
                 return None  # the check waits for the device, which a capture forbids
             check(kernels)
         return work(kernels) if _WORKS.setdefault(key, True) else None
+    except OverflowError as error:  # of this call alone
+        warnings.warn(f"torchbm3d is slower without its {name} kernels: {error}", stacklevel=2)
+        return None
     except KernelError as error:
         warned = any(other[:2] == key[:2] and not works for other, works in _WORKS.copy().items())
         _WORKS[key] = False

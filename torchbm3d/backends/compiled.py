@@ -1,7 +1,7 @@
 """From stages and their inputs to calls of a backend's kernels."""
 
 import functools
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,7 +11,7 @@ from ..stages.groups import Grid, Matches
 from ..stages.step import Step, StepInputs
 from ..tensors.geometry import Shape
 from . import specs
-from .interface import BackendOptions, CpuKernels, Gradients, Kernels
+from .interface import BackendOptions, Gradients, Kernels
 from .matrices import tapers
 from .specs import Filtering, Operands, Search
 
@@ -59,14 +59,14 @@ class KernelStep(NamedTuple):
         return self.kernels.accumulate(self.spec, operands.detached(), matches, grid, self.options)
 
     def estimate(self, inputs: StepInputs, given: Matches | None) -> Tensor | None:
-        """The result of a step with one shift, on a CPU, from inputs that have no frame yet."""
+        """The result of a step with one shift, from inputs that have no frame yet."""
         kernels, spec, step, options = self
         operands = specs.operands_of(step, spec, inputs).detached()
         guide = specs.guide_of(step.matcher, inputs._replace(guide_mix=0.0))  # the kernel mixes it
         if inputs.pilot is not None:
             guide = guide._replace(noisy=operands.noisy, share=inputs.guide_mix)
         frame = _frame(spec.search, step.matcher, inputs.noisy.shape[2:], *step.shifts)
-        return cast(CpuKernels, kernels).estimate(spec, given or guide, operands, frame, options)
+        return kernels.estimate(spec, given or guide, operands, frame, options)
 
 
 @functools.lru_cache(64)

@@ -98,7 +98,10 @@ class Gradients(NamedTuple):
 class Kernels(Protocol):
     """The package of a compiled backend. Its matchers always give the groups' sizes."""
 
-    def match_obstacle(self, spec: Search, device: torch.device, dtype: torch.dtype) -> str | None:
+    def device_obstacle(self, device: torch.device, dtype: torch.dtype) -> str | None:
+        """Why it cannot compute there, or in that type, if it cannot."""
+
+    def match_obstacle(self, spec: Search) -> str | None:
         """Why it has no such matcher, if it has none."""
 
     def filter_obstacle(self, spec: Filtering) -> str | None:
@@ -122,10 +125,6 @@ class Kernels(Protocol):
     ) -> Gradients:
         """From the gradients of the numerator, and of a weight at its member's first pixel."""
 
-
-class CpuKernels(Kernels, Protocol):
-    """On a CPU, torch's passes over whole images would take too large a share of the time."""
-
     def estimate(
         self,
         spec: Filtering,
@@ -146,8 +145,12 @@ class KernelError(RuntimeError):
 
 @contextlib.contextmanager
 def as_kernel_error() -> Iterator[None]:
-    """Around a compiler or a driver, which fail in many ways."""
+    """Around a compiler or a driver, which fail in many ways. Too large an input is no fault."""
     try:
         yield
+    except (torch.OutOfMemoryError, MemoryError, OverflowError):
+        raise
     except Exception as error:
+        if "[CUDA]: out of memory" in str(error):  # Triton's, when it loads a kernel
+            raise torch.OutOfMemoryError(str(error)) from error
         raise KernelError(f"{type(error).__name__}: {error}") from error

@@ -16,7 +16,7 @@ from ..stages.step import Step, StepInputs
 from ..tensors import components
 from ..tensors.components import Conversion
 from ..tensors.private_torch import between_hooks, has_backward_hooks, has_tangents
-from ..tensors.tracing import can_branch, is_traced, needs_gradient, opaque
+from ..tensors.tracing import is_traced, needs_gradient, opaque
 from . import checks, choice, compiled, frozen, gradient, portable, specs, tiling
 from .compiled import KernelStep
 from .interface import BackendOptions
@@ -43,6 +43,8 @@ def run(step: Step, inputs: StepInputs, options: BackendOptions, given: ByShift 
 
 
 def _run(step: Step, inputs: StepInputs, options: BackendOptions, given: ByShift) -> Tensor:
+    if options.backend == "auto":
+        choice.warn_if_unserved(inputs.noisy.device, inputs.noisy.dtype)
     options = options.for_step(inputs.noisy, len(step.shifts))
     spec, recorded = _choose(step, inputs, options.backend)
     if spec is not None and is_traced(inputs.noisy):
@@ -79,8 +81,7 @@ def _choose(step: Step, inputs: StepInputs, backend: str) -> tuple[specs.Filteri
 
 def _on_kernels(on: KernelStep, inputs: StepInputs, given: ByShift, recorded: bool) -> Tensor:
     shifts, noisy = on.step.shifts, inputs.noisy
-    at_once = len(shifts) == 1 and not recorded and choice.on_cpu(on.options.backend, noisy)
-    if at_once and (y := on.estimate(inputs, given[0])) is not None:
+    if len(shifts) == 1 and not recorded and (y := on.estimate(inputs, given[0])) is not None:
         return y
     accumulate = gradient.accumulate if recorded else KernelStep.accumulate
     sums = (accumulate(on, on.step.framed(inputs, s)[0], given[i]) for i, s in enumerate(shifts))
@@ -119,9 +120,15 @@ def convert(x: Tensor, conversion: Conversion, backend: str) -> Tensor:
     """The result of :func:`~torchbm3d.tensors.components.convert`."""
     matrix, y = conversion.matrix, None
     fits = matrix is None or (x.shape[1] <= 3 and matrix.shape[1] == x.shape[1])
-    plain = can_branch(x) and not needs_gradient([x, *conversion[:3]]) and not has_tangents()
-    if plain and fits and choice.on_cpu(backend, x):
-        y = choice.attempt(backend, "conversion", x.device, lambda k: k.convert(x, conversion))
+    plain = not is_traced(x) and not needs_gradient([x, *conversion[:3]]) and not has_tangents()
+    if plain and fits and choice.has_kernels(backend, x):
+        y = choice.attempt(
+            backend,
+            "conversion",
+            x.device,
+            lambda k: k.convert(x, conversion),
+            lambda k: checks.check_conversion(k, x.device),
+        )
     return components.convert(x, conversion) if y is None else y
 
 

@@ -201,7 +201,7 @@ def operands_of(step: Any, spec: Filtering, inputs: StepInputs) -> Operands:
     if guided and inputs.pilot is None:
         raise ValueError(f"{type(shrink).__name__} needs a pilot")
 
-    limits, widths = step.deviation(inputs), None
+    limits, widths = step.deviation(inputs).expand(size), None
     if spec.rule == "wiener":
         limits = shrink.noise_power(limits)
     elif spec.rule != "learned":
@@ -214,5 +214,4 @@ def operands_of(step: Any, spec: Filtering, inputs: StepInputs) -> Operands:
     if spec.rooting:
         tables["power"] = noisy.new_full((), shrink.power)
     pilot = inputs.pilot if guided else None
-    widths = widths if widths is None else widths.expand(size)
-    return Operands(noisy, pilot, inputs.local, inputs.sigma, limits.expand(size), widths, tables)
+    return Operands(noisy, pilot, inputs.local, inputs.sigma, limits, widths, tables)

@@ -1,13 +1,19 @@
 """How code behaves when torch records or transforms it, and does not simply run it."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from .private_torch import F, is_fake, is_recorded, is_transformed
+from .private_torch import F, constant_when_compiled, is_fake, is_recorded, is_transformed
+
+_MAY_WAIT = ContextVar("may_wait", default=False)
+_SAID: set[str] = set()
 
 
 def is_traced(x: Tensor) -> bool:
@@ -18,8 +24,18 @@ def is_traced(x: Tensor) -> bool:
 
 
 def can_branch(x: Tensor) -> bool:
-    """Whether a branch on the values of ``x`` is safe, and stalls no accelerator."""
-    return x.is_cpu and not is_traced(x)
+    """Whether a branch on the values of ``x`` is safe, and stalls no accelerator unasked."""
+    return not is_traced(x) and (x.is_cpu or _MAY_WAIT.get())
+
+
+@contextlib.contextmanager
+def waiting() -> Iterator[None]:
+    """Lets code wait for an accelerator, to skip the work that its values make idle."""
+    token = _MAY_WAIT.set(True)
+    try:
+        yield
+    finally:
+        _MAY_WAIT.reset(token)
 
 
 def needs_gradient(tensors: Iterable[Tensor | None]) -> bool:
@@ -44,14 +60,8 @@ def opaque(name: str, fake: Callable[..., Any]) -> Callable[[F], F]:
     """
 
     def register(function: F) -> F:
-        qualified = f"torchbm3d::{name}"
         schema = torch.library.infer_schema(function, mutates_args=())
-        # Each waits for the device or fills a cache, at least on its first call.
-        torch.library.define(qualified, schema, tags=(torch.Tag.cudagraph_unsafe,))
-        torch.library.impl(qualified, "default", function)
-        torch.library.register_fake(qualified, fake)
-        operator = getattr(torch.ops.torchbm3d, name)
-        torch.library.register_vmap(qualified, functools.partial(_one_by_one, operator))
+        operator = _define(name, schema, function, fake)
 
         @functools.wraps(function)
         def call(x: Tensor, *arguments: Any) -> Any:
@@ -60,6 +70,43 @@ def opaque(name: str, fake: Callable[..., Any]) -> Callable[[F], F]:
         return cast(F, call)
 
     return register
+
+
+def guard(name: str) -> Callable[[Callable[..., Any]], Callable[..., Tensor | int]]:
+    """:func:`opaque`, for a function that raises or warns. A call gives a factor of 1.
+
+    A traced program keeps the check only if that factor is used.
+    """
+
+    def register(check: Callable[..., Any]) -> Callable[..., Tensor | int]:
+        def with_factor(x: Tensor, *arguments: Any) -> Tensor:
+            check(x, *arguments)
+            return x.new_ones(())
+
+        schema = torch.library.infer_schema(check, mutates_args=()).replace("-> ()", "-> Tensor")
+        operator = _define(name, schema, with_factor, lambda x, *_: x.new_empty(()))
+        return lambda x, *rest: operator(x, *rest) if is_traced(x) else check(x, *rest) or 1
+
+    return register
+
+
+def _define(name: str, schema: str, function: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+    qualified = f"torchbm3d::{name}"
+    # Each waits for the device or fills a cache, at least on its first call.
+    torch.library.define(qualified, schema, tags=(torch.Tag.cudagraph_unsafe,))
+    torch.library.impl(qualified, "default", function)
+    torch.library.register_fake(qualified, fake)
+    operator = getattr(torch.ops.torchbm3d, name)
+    torch.library.register_vmap(qualified, functools.partial(_one_by_one, operator))
+    return operator
+
+
+@constant_when_compiled
+def warn_once(message: str) -> None:
+    """Once in a process, and without a break in a compiled graph."""
+    if message not in _SAID:
+        _SAID.add(message)
+        warnings.warn(message, stacklevel=2)
 
 
 def _one_by_one(operator: Any, info: Any, axes: Any, *arguments: Any) -> tuple[Any, Any]:

@@ -16,11 +16,15 @@ from .matching import is_prefiltered, match
 from .rounds import adjoint
 from .stack import StackFilter
 
-__all__ = ["adjoint", "convert", "match"]  # with the functions below, the CpuKernels
+__all__ = ["adjoint", "convert", "match"]  # with the functions below, the Kernels
 
 
-def match_obstacle(spec: Search, device: torch.device, dtype: torch.dtype) -> str | None:
+def device_obstacle(device: torch.device, dtype: torch.dtype) -> str | None:
     return None if device.type == "cpu" else f"it runs on the CPU, and the input is on {device}"
+
+
+def match_obstacle(spec: Search) -> str | None:
+    return None
 
 
 def filter_obstacle(spec: Filtering) -> str | None:

@@ -1,21 +1,32 @@
-"""The CUDA path: one Triton kernel matches, and one does the rest of a step."""
+"""The CUDA path: two Triton kernels match, and one does the rest of a step."""
 
+import contextlib
 import math
 
 import torch
 import triton
 
 from ..specs import Filtering, Search
-from .launch import accumulate, adjoint, match
+from .launch import accumulate, adjoint, convert, estimate, match
 
-__all__ = ["accumulate", "adjoint", "filter_obstacle", "match", "match_obstacle"]
+__all__ = ["accumulate", "adjoint", "convert", "estimate", "match"]  # with those below, the Kernels
 
 
-def match_obstacle(spec: Search, device: torch.device, dtype: torch.dtype) -> str | None:
+def device_obstacle(device: torch.device, dtype: torch.dtype) -> str | None:
     if device.type != "cuda" and not triton.knobs.runtime.interpret:
         return f"it runs on CUDA, and the input is on {device}"
+    with contextlib.suppress(AssertionError, RuntimeError):  # a fake tensor's GPU need not exist
+        if device.type == "cuda" and (found := torch.cuda.get_device_capability(device)) < (7, 0):
+            return f"Triton needs a GPU of sm_70 or later, and this is sm_{found[0]}{found[1]}"
     if dtype != torch.float32:
-        return f"it computes in float32, and the input needs {dtype}"
+        return (
+            "it computes in float32, while float64 and integers of 32 or 64 bits are computed in "
+            "float64; convert the data to float32, as x.float() does"
+        )
+    return None
+
+
+def match_obstacle(spec: Search) -> str | None:
     if spec.prefilter is not None:
         return "it has no kernel for the thresholded distance"
     if math.prod(spec.window) > 16384:

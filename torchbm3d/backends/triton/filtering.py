@@ -2,6 +2,9 @@
 
 The group never goes to global memory; ``spectra.py`` shows how it is held. ``DATA`` and
 ``ESTIMATE`` are the two ways of :func:`..matrices.ways`, as programs into the spectrum and back.
+
+Groups overlap, so every write is an atomic addition, to memory that no program of the same launch
+reads. Shared memory serves only Triton's own transposes and sums, which it guards with barriers.
 """
 
 import triton
@@ -146,25 +149,6 @@ def adjoint_kernel(
         shares = _shares(rank, SIZES[2]) * -of_around / around
         centres = of_local + _centre(corner, shape, PATCH)
         tl.atomic_add(centres, shares, rank < SIZES[2], sem="relaxed")
-
-
-@kernel
-def smear_kernel(
-    weights: tl.tensor,
-    result: tl.tensor,
-    taper: tl.tensor,
-    pixels: int,
-    pitch: int,
-    SIZE: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    """Spread each weight over its patch along one axis. None lies where a patch would not fit."""
-    at = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    total = tl.zeros([BLOCK], tl.float32)
-    for i in tl.static_range(SIZE):
-        there = at - i * pitch
-        total += tl.load(weights + there, (there >= 0) & (at < pixels), 0.0) * tl.load(taper + i)
-    tl.store(result + at, total, at < pixels)
 
 
 @triton.jit

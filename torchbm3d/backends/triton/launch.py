@@ -10,19 +10,25 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from triton import next_power_of_2
+from triton import cdiv, next_power_of_2
 
-from ...stages.framing import Sums
+from ...stages.framing import Frame, Sums, quotient
 from ...stages.groups import Grid, Matches
 from ...stages.matching import moments
-from ...tensors.geometry import Shape, spread
+from ...tensors import components
+from ...tensors.geometry import Shape, require_like, spread
 from ...tensors.precision import Constant
 from .. import matrices
-from ..butterflies import Program, factorise
 from ..interface import BackendOptions, Gradients, as_kernel_error
 from ..specs import Filtering, Guide, Operands, Search
-from .filtering import COPIES, adjoint_kernel, filter_kernel, smear_kernel
-from .matching import match_kernel
+from .filtering import COPIES, adjoint_kernel, filter_kernel
+from .images import BLOCK, convert_kernel, frame_kernel, smear_kernel
+from .jit import Table
+from .matching import RUN, match_kernel, screen_kernel
+from .programs import programs
+
+# Matching aims at so many programs, and holds the minima of at most so many bins at a time.
+PROGRAMS, MOST_MINIMA = 4096, 1 << 26
 
 
 def _three(values: Shape, depth: int = 1) -> Shape:
@@ -30,56 +36,134 @@ def _three(values: Shape, depth: int = 1) -> Shape:
 
 
 def match(spec: Search, guide: Guide, grid: Grid) -> Matches:
-    image, candidates = guide.image.contiguous(), math.prod(spec.window)
-    size = image.new_empty((len(image), math.prod(grid.shape)), dtype=torch.int32)
-    position = size.new_empty((*size.shape, spec.group_size, len(grid.shape)))
-    mean = scale = None
+    image, count = guide.image, _three(grid.shape)
+    window, (depth, rows, columns) = _three(spec.window), count
+    bins = window[0] * cdiv(window[1], RUN.value) * window[2]
+    bands, warps = len(image) * depth * cdiv(rows, 2), cdiv(bins, 32)
+    # A long strip of a band shares more, and short ones keep more of a GPU busy.
+    length = min(max(bands * columns * warps // PROGRAMS, 4), 32)
+    length = cdiv(columns, strips := cdiv(columns, length))
+    at_once = min(max(MOST_MINIMA // (2 * columns * bins), 1), bands)
+
+    bordered = _bordered(spec, guide, grid, length)
+    minima = image.new_empty(at_once * 2 * columns * bins, dtype=torch.int32)
+    size = minima.new_empty(len(image), math.prod(count))
+    position = minima.new_empty(*size.shape, spec.group_size, len(grid.shape))
+    penalty, cutoff = (bordered if x is None else x.contiguous() for x in guide[1:3])
+    sizes = image.shape[1] * _three(spec.patch_size)[0], *_three(bordered.shape[2:]), *count
+    constants = {
+        "PATCH": Table(_three(spec.patch_size)),
+        "STEP": Table(_three(spec.step)),
+        "WINDOW": Table(window),
+        "BINS": bins,
+        "BIASED": guide.penalty is not None,
+        "ANGULAR": spec.angular,
+        "num_warps": 1,
+        "num_stages": 1,
+    }
+    with _launching(bordered, len(minima), bands, _reach(spec, bordered)):
+        for first in range(0, bands, at_once):
+            some = min(at_once, bands - first)
+            screen_kernel[some * strips, warps](
+                bordered, penalty, minima, *sizes, first, length, **constants
+            )
+            match_kernel[(some * 2 * columns,)](
+                *(bordered, penalty, minima, cutoff, position, size),
+                *(*sizes, first, *_three(grid.start, 0)),
+                AXES=len(grid.shape),
+                MEMBERS=spec.group_size,
+                CUT=spec.cut,
+                **constants,
+            )
+    return Matches(position, size)
+
+
+def _bordered(spec: Search, guide: Guide, grid: Grid, length: int) -> Tensor:
+    """All that matching reads, in whole bands, strips, bins and steps; infinity outside."""
+    image, pad = guide.image, []
     if guide.flat is not None:
         mean, energy = moments(image, spec.patch_size)
-        scale = (energy.sum(1) + spread(guide.flat, energy[:, 0])).rsqrt()
+        maps = torch.cat([mean, energy.sum(1, True) + spread(guide.flat, energy)], 1)
         ends = [n for side in reversed(spec.patch_size) for n in (0, side - 1)]
-        mean, scale = F.pad(mean, ends), F.pad(scale, ends)
-    tables = guide.penalty, guide.cutoff, mean, scale, guide.flat
-    # With this many bins, the two selections are about equally long.
-    rows = next_power_of_2(spec.group_size)
-    bins = max(1 << round(math.log2(candidates * rows) / 2), rows, 32)
-    with _launching(image, spec):
-        match_kernel[(size.numel(),)](
-            *(image, *(image if x is None else x.contiguous() for x in tables), position, size),
-            *(image.shape[1], *_three(tuple(image.shape[2:]))),
-            *(*_three(grid.start, 0), *_three(grid.shape)),
-            PATCH=_three(spec.patch_size),
-            AXES=len(spec.patch_size),
-            STEP=_three(spec.step),
-            RADIUS=_three(spec.search_radius, 0),
-            WINDOW=_three(spec.window),
-            MEMBERS=spec.group_size,
-            BIASED=guide.penalty is not None,
-            ANGULAR=spec.angular,
-            CUT=spec.cut,
-            BINS=bins,
-            DEEP=next_power_of_2(-(-candidates // bins)),
-            ROWS=rows,
-            num_warps=max(bins // 256, 1),
-            num_stages=1,
-        )
-    return Matches(position, size)
+        image = torch.cat([image, F.pad(maps, ends)], 1)
+    units = [(length, 1, spec.step[-1]), (2, RUN.value, 1), (1, 1, 1)]
+    for axis, unit in zip(range(-1, -1 - len(spec.step), -1), units, strict=False):
+        parts = grid.shape[axis], spec.window[axis], spec.patch_size[axis]
+        count, window, patch = (n + -n % u for n, u in zip(parts, unit, strict=True))
+        first = grid.start[axis] - spec.search_radius[axis]
+        end = first + (count - 1) * spec.step[axis] + window - 1 + patch
+        pad += [-first, end - image.shape[axis]]
+    return F.pad(image, pad, value=math.inf).contiguous()
 
 
 def accumulate(
     spec: Filtering, operands: Operands, matches: Matches, grid: Grid, options: BackendOptions
 ) -> Sums:
     noisy = operands.noisy
-    top, weights = noisy.new_zeros(noisy.shape), noisy.new_zeros(noisy.shape)
-    with _launching(noisy, spec.search):
-        _launch(filter_kernel, spec, operands, matches, top, weights)
-        for axis, taper in enumerate(_tapers(spec), 2):
-            source, weights = weights, torch.empty_like(weights)
-            arguments = source, weights, taper.like(noisy), top.numel(), top.stride(axis)
-            smear_kernel[(-(-top.numel() // 512),)](*arguments, SIZE=taper.shape[0], BLOCK=512)
+    top, weights, bottom = noisy.new_zeros(3, *noisy.shape)
+    _launch(filter_kernel, spec, operands, matches, top, weights)
+    with _launching(noisy):
+        smear_kernel[(cdiv(top.numel(), BLOCK.value),)](
+            *(weights, bottom, _taper(spec).like(noisy), top.numel(), *noisy.shape[-2:]),
+            PATCH=Table(_three(spec.search.patch_size)),
+        )
     if options.advance is not None:
         options.advance(1)
-    return top, weights
+    return top, bottom
+
+
+def estimate(
+    spec: Filtering,
+    guide: Guide | Matches,
+    operands: Operands,
+    frame: Frame,
+    options: BackendOptions,
+) -> Tensor | None:
+    shape, guided = operands.noisy.shape, operands.pilot is not None
+    if isinstance(guide, Guide) and guide.noisy is not None and not guided:
+        return None
+    share = guide.share if isinstance(guide, Guide) else 0.0
+    operands, image = _framed(operands, frame, share)
+    if isinstance(guide, Guide):
+        image = image[:, : guide.image.shape[1]]
+        guide = match(spec.search, guide._replace(image=image), frame.grid)
+    sums = accumulate(spec, operands, guide, frame.grid, options)
+    return quotient([sums], [frame.shift], shape[2:])
+
+
+def _framed(operands: Operands, frame: Frame, share: float) -> tuple[Operands, Tensor]:
+    """With the images mirrored into the frame; and the image to match on."""
+    noisy, pilot, local = (x if x is None else x.contiguous() for x in operands[:3])
+    assert noisy is not None
+    guided, varies = pilot is not None, local is not None
+    if noisy.shape[2:] == frame.size and not guided:
+        return operands, noisy
+    framed = noisy.new_empty(1 + 2 * guided + varies, *noisy.shape[:2], *frame.size)
+    blocks = framed.shape[1:-1].numel() * cdiv(frame.size[-1], BLOCK.value)
+    with _launching(noisy, blocks, 2 * max(frame.size)):
+        frame_kernel[(blocks,)](
+            *(noisy, pilot if guided else noisy, local if varies else noisy, framed),
+            *(framed.stride(0), *_three(noisy.shape[2:]), *_three(frame.size), frame.shift, share),
+            AXES=len(frame.size),
+            GUIDED=guided,
+            VARIES=varies,
+        )
+    pilot, local = framed[1] if guided else None, framed[-1] if varies else None
+    return operands._replace(noisy=framed[0], pilot=pilot, local=local), framed[2 * guided]
+
+
+def convert(x: Tensor, conversion: components.Conversion) -> Tensor:
+    offset, scale, matrix, back = conversion
+    if matrix is None or x.shape[1] != 3:
+        return components.convert(x, conversion)
+    require_like(x, offset=(offset, x.shape[:1]), scale=(scale, x.shape[:1]))
+    require_like(x, matrix=(matrix, (len(x), 3, 3)))
+    y, pixels = x.new_empty(x.shape), x.shape[2:].numel()
+    blocks = len(x) * cdiv(pixels, BLOCK.value)
+    with _launching(x, blocks):
+        given = (each.resolve_neg().contiguous() for each in (x, offset, scale))
+        convert_kernel[(blocks,)](*given, matrix, y, pixels, *matrix.stride(), BACK=back)
+    return y
 
 
 def adjoint(
@@ -90,9 +174,8 @@ def adjoint(
     of_others = [of_noisy if x is None else torch.zeros_like(of_noisy) for x in operands[1:3]]
     of_tables = noisy.new_zeros(2, *shape[:2], COPIES.value, *shape[2:])
     given = (x.contiguous() for x in (noisy if widths is None else widths, *gradients))
-    with _launching(noisy, spec.search):
-        arguments = *given, of_noisy, *of_others, *of_tables
-        _launch(adjoint_kernel, spec, operands, matches, *arguments, SURROGATE=widths is not None)
+    arguments = *given, of_noisy, *of_others, *of_tables
+    _launch(adjoint_kernel, spec, operands, matches, *arguments, SURROGATE=widths is not None)
     return Gradients(of_noisy, *of_others, *of_tables.sum(3))
 
 
@@ -108,19 +191,21 @@ def _launch(
     noisy = operands.noisy.contiguous()
     pilot, local = (noisy if x is None else x.contiguous() for x in operands[1:3])
     count = matches.position.shape[1]
-    kernel[(count * noisy.shape[0] * noisy.shape[1],)](
-        *(noisy, pilot, local, *matches, operands.limits.contiguous()),
-        *others,
-        *(noisy.shape[1], *_three(tuple(noisy.shape[2:])), count),
-        VARIES=operands.local is not None,
-        **_constants(spec),
-        **constants,
-    )
+    groups = count * noisy.shape[0] * noisy.shape[1]
+    with _launching(noisy, groups, _reach(spec.search, noisy)):
+        kernel[(groups,)](
+            *(noisy, pilot, local, *matches, operands.limits.contiguous()),
+            *others,
+            *(noisy.shape[1], *_three(noisy.shape[2:]), count),
+            VARIES=operands.local is not None,
+            **_constants(spec),
+            **constants,
+        )
 
 
 @functools.cache
-def _tapers(spec: Filtering) -> list[Constant]:
-    return [Constant(taper) for taper in matrices.tapers(spec)]
+def _taper(spec: Filtering) -> Constant:
+    return Constant(functools.reduce(np.kron, matrices.tapers(spec)))
 
 
 @functools.cache
@@ -128,10 +213,10 @@ def _constants(spec: Filtering) -> dict[str, Any]:
     (lines, *rest), parts = spec.search.patch_size, 1 + ("dft" in spec.transforms)
     block, (data, estimate) = (lines, math.prod(rest), spec.search.group_size), matrices.ways(spec)
     return {
-        "PATCH": spec.search.patch_size,
-        "SIZES": block,
-        "DATA": _programs(data, parts),
-        "ESTIMATE": _programs(estimate, parts),
+        "PATCH": Table(spec.search.patch_size),
+        "SIZES": Table(block),
+        "DATA": Table(programs(data, parts)),
+        "ESTIMATE": Table(programs(estimate, parts)),
         "CUT": spec.search.cut,
         "WIENER": spec.rule == "wiener",
         "KEEP_DC": spec.keep_dc,
@@ -141,32 +226,16 @@ def _constants(spec: Filtering) -> dict[str, Any]:
     }
 
 
-def _programs(way: list[np.ndarray], parts: int) -> tuple[Any, ...]:
-    """Into the spectrum and back, each for the lines, the columns and every size of group."""
-    first, *middle, groups = way
-    axes = [[matrices.real(first, parts)[:, : len(first)]]]  # pixels have no imaginary part
-    axes += [[matrices.real(factor, parts) for factor in matrices.factors(middle)]]
-    axes += [[matrices.real(matrix, parts)] for matrix in groups]
-    there = [_program(factors) for factors in axes]
-    back = [_program([factor.T for factor in factors]) for factors in axes]
-    return (*there[:2], tuple(there[2:])), (*back[:2], tuple(back[2:]))
-
-
-def _program(factors: list[np.ndarray]) -> tuple[Any, ...]:
-    """For matrices that are applied in turn, as ``spectra.py`` takes it."""
-    lines: Program = []
-    for matrix in factors:
-        first = len(lines) and factors[0].shape[1] + len(lines) - matrix.shape[1]
-        lines += [
-            [(float(w), first + i) for w, i in line] or [(0.0, 0)] for line in factorise(matrix)
-        ]
-    return len(factors[-1]), *(tuple(sorted(line, key=lambda term: term[0] != 1)) for line in lines)
+def _reach(spec: Search, x: Tensor) -> int:
+    """A bound on the offsets within a window and its patches."""
+    return (max(spec.window) + max(spec.patch_size) + RUN.value) * math.prod(x.shape[3:])
 
 
 @contextlib.contextmanager
-def _launching(x: Tensor, spec: Search) -> Iterator[None]:
+def _launching(x: Tensor, *counts: int) -> Iterator[None]:
+    """For kernels that hold these counts in 32 bits."""
+    if any(count >= 2**31 for count in counts):
+        raise OverflowError(f"an input of {tuple(x.shape)} outgrows their 32-bit indices")
     # Triton launches on the current device, not on that of its arguments.
     with as_kernel_error(), torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext():
-        if max(*spec.window, *spec.patch_size) * math.prod(x.shape[3:]) >= 2**31:
-            raise OverflowError(f"slices of {tuple(x.shape[3:])} outgrow 32-bit offsets")
         yield

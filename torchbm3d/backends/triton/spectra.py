@@ -7,8 +7,8 @@ apart into a tuple of *rows* along it, so that each lane holds all of that axis.
     pixels:    [line][member][column]
     spectrum:  [member][line][column], as a tuple of its real part and, if any, its imaginary part
 
-A *way* holds, for each axis, a program that :func:`..butterflies.factorise` found; for the members,
-one for each size of group. ``SIZES`` are those of the lines, the columns and the members.
+A *way* holds, for each axis, programs that :func:`..butterflies.factorise` found: one, or for the
+members one for each size of group. ``SIZES`` are those of the lines, the columns and the members.
 """
 
 import triton
@@ -18,8 +18,8 @@ import triton.language as tl
 @triton.jit
 def forward(pixels: tl.tensor, bank: tl.tensor, WAY: tl.constexpr, SIZES: tl.constexpr) -> tl.tuple:
     """From pixels to a spectrum."""
-    parts = _along((tl.permute(pixels, 1, 2, 0),), 0, (WAY[0],), SIZES[0])
-    parts = _along([tl.permute(part, 0, 2, 1) for part in parts], 0, (WAY[1],), SIZES[1])
+    parts = _along((tl.permute(pixels, 1, 2, 0),), 0, WAY[0], SIZES[0])
+    parts = _along([tl.permute(part, 0, 2, 1) for part in parts], 0, WAY[1], SIZES[1])
     parts = _along([tl.permute(part, 1, 2, 0) for part in parts], bank, WAY[2], SIZES[2])
     return [tl.permute(part, 2, 0, 1) for part in parts]
 
@@ -28,8 +28,8 @@ def forward(pixels: tl.tensor, bank: tl.tensor, WAY: tl.constexpr, SIZES: tl.con
 def back(parts: tl.tuple, bank: tl.tensor, WAY: tl.constexpr, SIZES: tl.constexpr) -> tl.tensor:
     """From a spectrum to pixels."""
     parts = _along([tl.permute(part, 1, 2, 0) for part in parts], bank, WAY[2], SIZES[2])
-    parts = _along([tl.permute(part, 2, 0, 1) for part in parts], 0, (WAY[1],), SIZES[1])
-    parts = _along([tl.permute(part, 0, 2, 1) for part in parts], 0, (WAY[0],), SIZES[0])
+    parts = _along([tl.permute(part, 2, 0, 1) for part in parts], 0, WAY[1], SIZES[1])
+    parts = _along([tl.permute(part, 0, 2, 1) for part in parts], 0, WAY[0], SIZES[0])
     return tl.permute(parts[0], 2, 0, 1)
 
 
