@@ -78,7 +78,7 @@ def denoise(
             sigma = _channels_first(np.asarray(sigma), data.shape, channel_axis)
     if len(data) >= MANY_BANDS:
         options.setdefault("color", "pca")
-    model, x = METHODS[method](sigma, **options).to(device), from_numpy(data)[None].to(device)
+    model, x = METHODS[method](sigma, **options).to(device), from_numpy(data, device)[None]
     valid = None if mask is None else _channels_first(np.asarray(mask), data.shape, channel_axis)
     with torch.no_grad():
         result = model(x, CallOptions.of(model), mask=valid)[0].cpu().numpy()

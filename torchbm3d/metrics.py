@@ -80,7 +80,7 @@ def _in_unit_range(x: Tensor, reference: Tensor, data_range: float | None) -> tu
         raise ValueError(f"data_range must be positive, got {data_range}")
     shape = inputs.batched_shape(x.shape, 3 if x.ndim == 5 else 2)
     a, b = inputs.to_real(x.reshape(shape)), inputs.to_real(reference.reshape(shape))
-    white = inputs.white_level(data_range, reference.dtype, extremes(b))
+    white = inputs.white_level(data_range, reference.dtype, extremes(b).peak())
     return a / spread(white, a), b / spread(white, b)
 
 

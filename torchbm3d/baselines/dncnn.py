@@ -64,7 +64,7 @@ class DnCNN(nn.Module):
         real = inputs.to_real(x.reshape(inputs.batched_shape(x.shape, 2)))
         if self.channels not in (1, real.shape[1]):
             raise ValueError(f"this network takes {self.channels} channels, got {tuple(x.shape)}")
-        white = inputs.white_level(None, x.dtype, extremes(real)).view(-1, 1, 1, 1)
+        white = inputs.white_level(None, x.dtype, extremes(real).peak()).view(-1, 1, 1, 1)
         unit = (real / white).reshape(-1, self.channels, *real.shape[2:])
         noise = self.noise(unit.to(next(self.parameters()).dtype)).reshape(real.shape)
         return inputs.from_real(real - noise * white, x.dtype).reshape(x.shape)

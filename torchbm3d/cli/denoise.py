@@ -196,7 +196,7 @@ class Task:
         self.inner.progress = progress and len(batches) == 1  # its own bar is for one call
         for rows in tqdm(batches, disable=not progress or len(batches) == 1):
             part = rows, slice(samples.channels)
-            x, tensor = data[part], from_numpy(data[part]).to(self.args.device)
+            x, tensor = data[part], from_numpy(data[part], self.args.device)
             valid = self._valid(x) if declared is None else self._valid(x) & declared[part]
             mask = None if valid.all() else valid
             options = replace(CallOptions.of(self.inner), stats=GlobalStatistics(self.heard))

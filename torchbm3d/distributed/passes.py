@@ -52,7 +52,7 @@ class Job:
         options = replace(self.options, sigma=sigma, stats=stats)
         masked = {} if valid is None else {"mask": valid}  # a subclass need not take one
         with torch.no_grad():
-            y: Tensor = self.model(from_numpy(x).to(_device(self.model)), options, **masked)
+            y: Tensor = self.model(from_numpy(x, _device(self.model)), options, **masked)
         return y
 
 

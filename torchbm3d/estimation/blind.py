@@ -12,7 +12,7 @@ from ..messages import Advice, NoiseWarning
 from ..tensors.components import varying
 from ..tensors.precision import positive
 from ..tensors.spectrum import MOST_LAGS
-from ..tensors.tracing import is_traced, opaque
+from ..tensors.tracing import guard, is_traced, opaque
 from .description import Noise
 from .measuring import measure
 from .network import KNOTS
@@ -57,9 +57,9 @@ def trust(sampled: SampledTiles, sigma: Tensor, check: bool) -> tuple[Tensor, No
     return factor * one, noise
 
 
-@opaque("warn_of_doubt", fake=lambda taken, first: taken.new_empty(()))
-def _warn_of_doubt(taken: Tensor, first: Tensor) -> Tensor:
-    """Warn if the sigma (B, C) that is taken is well below the first estimate. Returns 1."""
+@guard("warn_of_doubt")
+def _warn_of_doubt(taken: Tensor, first: Tensor) -> None:
+    """Warn if the sigma (B, C) that is taken is well below the first estimate."""
     doubted = first > DOUBT * taken
     if doubted.any():
         worst = (first * doubted).argmax()
@@ -71,7 +71,6 @@ def _warn_of_doubt(taken: Tensor, first: Tensor) -> Tensor:
             "{to estimate_noise with repeats=True|with --repeats}"
         )
         warnings.warn(advice, NoiseWarning, stacklevel=2)
-    return taken.new_ones(())
 
 
 class Finding(NamedTuple):

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..tensors.components import mix
 from ..tensors.filling import box_mean, image_mean
 from ..tensors.geometry import broadcasts, spread
-from ..tensors.precision import positive
+from ..tensors.precision import positive, table
 from ..tensors.spectrum import autocovariance, blotchiness, one_sided
 from ..tensors.tracing import can_branch
 from .network import knot_shares
@@ -107,12 +107,15 @@ def from_sigma(sigma: Tensor, channels: int) -> Noise:
     return Noise(level.flatten(1).expand(-1, channels), places=places)
 
 
-def copied(noise: Noise, samples: Tensor) -> Noise:
-    """In these samples (B,) the channels are copies of one, and so is their noise."""
-    levels = noise.levels
-    own = torch.eye(levels.shape[1], dtype=levels.dtype, device=levels.device)
-    shared = torch.full_like(own, levels.shape[1] ** -0.5)
-    return dataclasses.replace(noise, to_channels=torch.where(samples[:, None, None], shared, own))
+@table
+def _mixing() -> np.ndarray:
+    return np.stack([np.full((3, 3), 3**-0.5), np.eye(3)])
+
+
+def copied(grey: Tensor, like: Tensor) -> Tensor:
+    """``to_channels`` for colours whose noise is their own, but in grey samples (B,) is shared."""
+    shared, own = _mixing(like)
+    return torch.where(grey[:, None, None], shared, own)
 
 
 def fitted_noise(noise: Noise, shape: tuple[int, ...], like: Tensor) -> Noise:
@@ -152,10 +155,10 @@ def simplified(noise: Noise) -> Noise:
     return noise
 
 
-def shares(matrix: Tensor, levels: Tensor, least: Tensor | float) -> tuple[Tensor, Tensor]:
-    """Of components mixed by (B, K, C): each result's sigma, and each one's share in its power."""
-    parts = (matrix * levels[:, None]).square() + least
-    return parts.sum(-1).sqrt(), parts / parts.sum(-1, keepdim=True)
+def shares(parts: Tensor, least: Tensor | float) -> Tensor:
+    """Of the sigmas (B, K, C) that components give to K mixtures: their shares in its power."""
+    power = parts.square() + least
+    return power / power.sum(-1, keepdim=True)
 
 
 def channel_lags(noise: Noise) -> Tensor | None:
@@ -163,7 +166,7 @@ def channel_lags(noise: Noise) -> Tensor | None:
     if noise.lags is None or noise.to_channels is None:
         return noise.lags
     unit = noise.levels / positive(noise.levels.amax(1, True))
-    return mix(noise.lags, shares(noise.to_channels, unit, 1e-30)[1])
+    return mix(noise.lags, shares(noise.to_channels * unit[:, None], 1e-30))
 
 
 def local_variance(noise: Noise, x: Tensor) -> Tensor | None:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..tensors.bases import basis
-from ..tensors.precision import matmul, table
+from ..tensors.precision import linear, matmul, table
 from ..tensors.spectrum import MOST_LAGS, along_axes, response
 from .sampling import BLOCK
 from .survey import BANDS, SCALES, Blocks, band_means
@@ -29,13 +30,18 @@ class Guess(NamedTuple):
     odds: Tensor  # (M, 2) the log odds that it is so, and that there is no noise at all
 
 
+@table
+def _hats() -> np.ndarray:
+    """The heights at zero, and the slopes, of the lines that rise to each knot and fall from it."""
+    knot = np.arange(KNOTS)
+    rising, falling = 1 / np.maximum(2 * knot - 1, 1), -1 / (2 * knot + 1)
+    return np.stack([1 - rising * knot**2, rising, 1 - falling * knot**2, falling])
+
+
 def knot_shares(brightness: Tensor) -> Tensor:
     """(..., KNOTS) the weights that interpolate a curve at brightnesses from 0 to 1."""
-    position = brightness.clamp(0, 1) * (KNOTS - 1) ** 2
-    below = position.sqrt().floor().clamp_max(KNOTS - 2)
-    beyond = (position - below.square()) / (2 * below + 1)
-    knots = torch.arange(KNOTS, device=brightness.device)
-    return (1 - ((below + beyond)[..., None] - knots).abs()).clamp_min(0)
+    position, hats = brightness.clamp(0, 1)[..., None] * (KNOTS - 1) ** 2, _hats(brightness)
+    return (position * hats[1] + hats[0]).minimum(position * hats[3] + hats[2]).clamp_min(0)
 
 
 def _lag_matrix(knots: tuple[float, ...] = FREQUENCIES) -> np.ndarray:
@@ -101,7 +107,7 @@ class Layer(nn.Linear):
     """A linear layer that TF32 does not round."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return matmul(x, self.weight.T).add_(self.bias)
+        return linear(x, self.weight, self.bias)
 
 
 def other_components(x: Tensor) -> Tensor:
@@ -149,10 +155,10 @@ class NoiseNetwork(nn.Module):
         share = usable / count.clamp_min(1)
         typical = matmul(fine.energy, _summaries(share)[:, -3:-1]).sum(-1).flatten(1) / 2
         start = (typical.clamp_min(1e-30).log() * share).sum(1, keepdim=True)
-        knots = [knot_shares(part.brightness.flatten(1)) for part in blocks]
-        occupied = (knots[0] * share[..., None]).sum(1)
         unit = start.exp()[..., None, None]
         blocks = [part._replace(energy=(part.energy / unit).clamp_max_(1e10)) for part in blocks]
+        knots = knot_shares(torch.cat([part.brightness.flatten(1) for part in blocks], 1))
+        occupied = (knots[:, : share.shape[1]] * share[..., None]).sum(1)
         role = share.new_zeros(len(share), 3)
         if colour is not None:
             first = torch.arange(len(share), device=share.device) % 3 == 0
@@ -165,24 +171,17 @@ class NoiseNetwork(nn.Module):
         for _ in range(ROUNDS):
             expected = expected_energies(log_power.exp()).clamp_min(1e-8)
             advice = self.advise_block(state).unflatten(1, (-1, BLOCK_WIDTH))
-            spectra, curves = [], []
-            for i, part in enumerate(blocks):
-                spectrum, by_knot = self._pool(part, expected[:, i], curve, knots[i], advice[:, i])
-                spectra.append(spectrum)
-                curves.append(by_knot)
-            spectra += [torch.zeros_like(spectra[0])] * (len(SCALES) - len(blocks))
-            curves.append(torch.zeros_like(curves[0]))
-            measured = torch.stack(spectra, 1)  # (M, scales, heads, cells + notes)
+            measured, curves = self._pool(blocks, knots, expected, curve, advice)
             level = expected[:, 0, 1:].log().mean(1, keepdim=True)
             shape = (expected[:, ::2].flatten(1).log() - level) / 3
-            seen = [measured.flatten(1), *(c.flatten(1) for c in curves[:2]), curve.log(), shape]
+            seen = [measured.flatten(1), curves[:, :2].flatten(1), curve.log(), shape]
             seen += [level / 3, *facts]
             state = self._update(state, torch.cat(seen, 1), level + start, role)
 
             sizes = [1, 1, 2, POINTS + KNOTS, POINTS + KNOTS]
             shift, excess, odds, change, gate = self.correct(state).split(sizes, 1)
             # What was measured goes straight to the guess, as far as the gates trust it.
-            direct = [self.carry(measured[:, :, 0, : CELLS - 1].flatten(1)), curves[0][:, 0]]
+            direct = [self.carry(measured[:, :, 0, : CELLS - 1].flatten(1)), curves[:, 0, 0]]
             change = change + gate.sigmoid() * torch.cat(direct, 1)
             log_power = (log_power + shift + change[:, :POINTS]).clamp(-16, 12)
             curve = (curve.log() + change[:, POINTS:]).clamp(-7, 7).exp()
@@ -196,29 +195,37 @@ class NoiseNetwork(nn.Module):
         return guesses
 
     def _pool(
-        self, blocks: Blocks, expected: Tensor, curve: Tensor, knots: Tensor, advice: Tensor
+        self, scales: list[Blocks], knots: Tensor, expected: Tensor, curve: Tensor, advice: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Weighted means of the blocks' energies over the guess, by frequency and by brightness."""
-        energy, inverse = blocks.energy.flatten(1, 2), expected.reciprocal()
-        local = matmul(knots, curve[..., None]).reciprocal()
-        summary = matmul(energy, _summaries(energy) * inverse[..., None]) * local
-        own = torch.cat([(summary + 0.01).log(), blocks.ties.flatten(1)[..., None] * 2], -1)
-        own = own.unflatten(1, blocks.ties.shape[1:])
-        around = self.read_tile(own[..., -5:].mean(2, keepdim=True)) + advice[:, None, None]
-        rating = self.rate_block(self.read_block(own).add_(around).relu_().flatten(1, 2)) / 2
-        usable = blocks.usable.flatten(1)[..., None]
-        total = summary[..., -1:]
-        # An edge can hold a million times the noise; this bounds what it adds to a mean.
-        weight = ((rating[..., :HEADS].sigmoid() + 1e-6) * usable / (1 + total / 30)).mT
-        mass = weight.sum(-1, keepdim=True) + 1e-12
-        means = (matmul(weight * local.mT, energy) * inverse[:, None] / mass)[..., 1:]
-        notes = matmul(weight, rating[..., HEADS:]) / mass
-        portion = mass / usable.sum(1, keepdim=True).clamp_min(1)
-        spectrum = torch.cat([(means + 0.003).log(), notes, (portion + 1e-5).log() / 3], -1)
+        """Weighted means of the blocks' energies over the guess, by frequency and by brightness.
 
-        sums, masses = matmul(torch.cat([weight * total.mT, weight], 1), knots).chunk(2, 1)
-        by_knot = [((sums + 0.01) / (masses + 0.01)).log(), (masses.clamp_max(64) + 0.01).log() / 3]
-        return spectrum * usable.any(1, keepdim=True), torch.cat(by_knot, 1)
+        Both are (M, scales, rows, values), and zero for a scale that does not fit into a tile.
+        """
+        inverse, found = expected.reciprocal()[:, : len(scales)], []
+        factors = matmul(knots, curve[..., None]).reciprocal()
+        summaries = _summaries(knots) * inverse[..., None]
+        sizes = [blocks.ties.shape[1:].numel() for blocks in scales]
+        parts = zip(scales, knots.split(sizes, 1), factors.split(sizes, 1), strict=True)
+        for i, (blocks, near, factor) in enumerate(parts):
+            energy, usable = blocks.energy.flatten(1, 2), blocks.usable.flatten(1)[..., None]
+            summary = matmul(energy, summaries[:, i]) * factor
+            own = torch.cat([(summary + 0.01).log(), blocks.ties.flatten(1)[..., None] * 2], -1)
+            own, total = own.unflatten(1, blocks.ties.shape[1:]), summary[..., -1:]
+            around = self.read_tile(own[..., -5:].mean(2, True)) + advice[:, i, None, None]
+            rating = self.rate_block(self.read_block(own).add_(around).relu_().flatten(1, 2)) / 2
+            # An edge can hold a million times the noise; this bounds what it adds to a mean.
+            weight = ((rating[..., :HEADS].sigmoid() + 1e-6) * usable / (1 + total / 30)).mT
+            by_knot = matmul(torch.cat([weight * total.mT, weight], 1), near)
+            sums = matmul(weight * factor.mT, energy), matmul(weight, rating[..., HEADS:]), by_knot
+            found.append((*sums, weight.sum(-1, True), usable.sum(1, True)))
+
+        energy, notes, by_knot, mass, count = (torch.stack(f, 1) for f in zip(*found, strict=True))
+        mass, (totals, masses) = mass + 1e-12, by_knot.chunk(2, 2)
+        means, portion = (energy * inverse[:, :, None] / mass)[..., 1:], mass / count.clamp_min(1)
+        spectrum = torch.cat([(means + 0.003).log(), notes / mass, (portion + 1e-5).log() / 3], -1)
+        curves = ((totals + 0.01) / (masses + 0.01)).log(), (masses.clamp_max(64) + 0.01).log() / 3
+        missing = (0, 0, 0, 0, 0, len(SCALES) - len(scales))
+        return F.pad(spectrum * (count > 0), missing), F.pad(torch.cat(curves, 2), missing)
 
     def _update(self, state: Tensor, seen: Tensor, level: Tensor, role: Tensor) -> Tensor:
         state = (self.read(seen) + self.recall(state)).relu()

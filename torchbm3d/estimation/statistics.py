@@ -75,11 +75,11 @@ def from_tiles(
 ) -> T:
     """``decision`` of the tiles that are sampled from real (B, C, *spatial)."""
     shape = stats.shape(tuple(x.shape))
-    same = (x[:, 1:] == x[:, :1]).byte() if x.shape[1] == 3 else None
+    same = x[:, 1:] == x[:, :1] if x.shape[1] == 3 else None
 
     # torch.compile in 2.9 cannot evaluate a union, so a nested function quotes it.
     def decide(span: Extremes, same: "Extremes | None", *found: Any) -> T:
-        return decision(SampledTiles(shape, span, None if same is None else same.low > 0, *found))
+        return decision(SampledTiles(shape, span, None if same is None else same.low, *found))
 
     readings = [(sample_tiles, v if tiles else None) for v in (x.detach(), mask)]
     return stats.decide(decide, (extremes, x), (extremes, same), *readings)

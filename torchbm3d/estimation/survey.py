@@ -59,7 +59,8 @@ def square_means(x: Tensor, side: int) -> Tensor:
     if side == 1:
         return x
     rows = x.unfold(-2, side, side).movedim(-1, -2).sum(-2)
-    return sum(rows.unfold(-1, side, side).unbind(-1), rows.new_zeros(())) / side**2
+    first, *rest = rows.unfold(-1, side, side).unbind(-1)
+    return sum(rest, first) / side**2
 
 
 def block_spectra(tiles: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ def _load(path: Path, white: float | None = None) -> tuple[Tensor, float, bool]:
         )
     whole, x = pixels.dtype.kind == "u", torch.from_numpy(pixels.astype(np.float32))
     dtype = getattr(torch, pixels.dtype.name) if whole else x.dtype
-    white = float(inputs.white_level(None if whole else white, dtype, extremes(x[None])))
+    white = float(inputs.white_level(None if whole else white, dtype, extremes(x[None]).peak()))
     x = x / white
     x = x if image.axes == "SYX" else torch.atleast_3d(x).permute(2, 0, 1)
     return x[: len(x) - image.alpha].contiguous(), white, whole

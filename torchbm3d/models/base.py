@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar, get_args
 
@@ -29,6 +30,7 @@ from ..stages.threshold import set_number
 from ..tensors.geometry import Shape
 from ..tensors.precision import Constant
 from ..tensors.private_torch import before_loading
+from ..tensors.tracing import is_traced, waiting
 from .profiles import Profile
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
@@ -166,7 +168,9 @@ class Denoiser(nn.Module):
         if not shape[0]:
             return x.clone()
         valid, stats = options.mask, options.stats
-        with inputs.exact(x):
+        # An estimate has parts that are often idle, and the check of x waits for the device anyway.
+        waits = options.check_finite and (options.sigma is None or isinstance(options.sigma, Noise))
+        with inputs.exact(x), waiting() if waits and not is_traced(x) else nullcontext():
             real = inputs.filled(x.reshape(shape), valid, stats)
             if torch.jit.is_tracing():  # it records the tiles of one shape, and checks no other
                 real = real * inputs.require_shape(real.detach(), str([*map(int, real.shape)]))

@@ -81,7 +81,7 @@ class Impulse(Wrapper):
     ) -> tuple[Tensor, Tensor]:
         """Which pixels to trust, and the distance from pepper to salt."""
         if self.values is None:
-            salt = self._spread(inputs.white_level(options.data_range, dtype, span))
+            salt = self._spread(inputs.white_level(options.data_range, dtype, span.peak()))
             pepper = torch.zeros_like(salt)
         else:
             pepper, salt = (self._spread(real.new_full((len(real),), v)) for v in self.values)

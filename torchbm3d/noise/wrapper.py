@@ -83,7 +83,8 @@ class Wrapper(nn.Module):
             return sigma if isinstance(sigma, Noise) else None
         if options.check_finite:
             sigma = sigma * inputs.require_finite(sigma.detach(), real.new_zeros(1, 1))
-        return inputs.in_data_units(sigma, options.sigma_units, x.dtype, span, options.data_range)
+        units, peak = options.sigma_units, span.peak()
+        return inputs.in_data_units(sigma, units, x.dtype, peak, options.data_range)
 
     def _level(self, noise: Tensor | Noise) -> Tensor:
         """The standard deviation, to broadcast over the data."""

@@ -39,12 +39,14 @@ class Channels(NamedTuple):
         matched: Match on the first so many of them; on all, if None.
         apart: Each run of so many channels is an image of its own.
         subspace: For "pca", which components hold more than noise.
+        grey: (B,) where three colours are copies of one channel.
     """
 
     basis: Basis | None = None
     matched: int | None = None
     apart: int | None = None
     subspace: components.Subspace | None = None
+    grey: Tensor | None = None
 
     def split(self, x: Tensor) -> Tensor:
         """Components as the images that are filtered."""
@@ -68,11 +70,12 @@ def arrange(color: Color, noise: Noise, is_complex: bool, sampled: SampledTiles)
         return Channels(apart=1 + is_complex)
     if sigma.shape[1] == 1:
         return Channels()
-    # In units of the strongest noise no square overflows, and a basis keeps the data's scale.
-    unit = positive(sigma.amax(1, True))
     if color == "auto" and noise.to_components is not None and noise.to_channels is not None:
         return Channels(_as_luminance(Basis(noise.to_components, noise.to_channels)), matched=1)
-    tiles = None if tiles is None else components.in_units(without_spikes(tiles), unit)
+    if tiles is not None:
+        # In units of the strongest noise no square overflows, and a basis keeps the data's scale.
+        unit = positive(sigma.amax(1, True))
+        tiles = components.in_units(without_spikes(tiles), unit)
     if color == "pca" and tiles is not None:
         if torch.jit.is_tracing() or torch.compiler.is_exporting():
             raise ValueError('color="pca" depends on the values, so it cannot be traced')

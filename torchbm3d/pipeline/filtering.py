@@ -8,13 +8,14 @@ from torch import Tensor, nn
 
 from .. import backends
 from ..backends.compiled import for_stages
-from ..estimation.description import Noise, local_variance, shares, simplified
+from ..estimation.description import Noise, copied, local_variance, shares, simplified
 from ..stages.step import Step, StepInputs
 from ..tensors import components, light, pyramid
 from ..tensors.components import Conversion, mix
 from ..tensors.geometry import spread
+from ..tensors.precision import number
 from ..tensors.ranges import Extremes, power_of_two_scale
-from ..tensors.tracing import can_branch
+from ..tensors.tracing import can_branch, is_traced
 from .color import Channels
 from .matches import FrozenMatches
 from .options import InputDescription
@@ -95,7 +96,8 @@ def _in_subspace(
     x, pilot = x - centre, None if pilot is None else pilot[i, None] - centre
     reach = (described.span.high - described.span.low)[i, None]
     channels = Channels(basis, matched=components.MATCHED)
-    own = InputDescription(Extremes(-reach, reach), described.white[i, None], noise, channels)
+    span = Extremes(-reach, reach)
+    own = InputDescription(span, reach, lambda: described.white()[i, None], noise, channels)
     y = _normalised(pipeline._replace(sample=i), x, pilot, own, local)
     rest = x - y
     return y + centre + rest * components.outlying(rest, noise.sigma.detach(), local)
@@ -108,23 +110,22 @@ def _normalised(
     described: InputDescription,
     local: Tensor | None,
 ) -> Tensor:
-    (span, white, noise, channels), backend = described, pipeline.options.backend
+    (span, peak, white, noise, channels), backend = described, pipeline.options.backend
     steps = pipeline.steps + ([] if pipeline.sharpener is None else [pipeline.sharpener])
     # An offset only costs precision, but a filter that shrinks the DC has to see it.
-    offset = torch.zeros_like(span.low)
+    offset, size = number(x, 0.0).expand_as(peak), peak
     if all(step.follows_offset for step in steps):
-        offset = offset.clamp(span.low, span.high)
-    size = torch.maximum(span.high - offset, offset - span.low)
+        offset, size = offset.clamp(span.low, span.high), peak.minimum(span.high - span.low)
     if any(step.needs_8bit for step in steps):
-        scale = 255 / white
+        scale = 255 / white()
     else:
         scale = power_of_two_scale(torch.maximum(size, noise.levels.detach().amax(1)))
     # Noise this far below the rounding error changes nothing, and keeps quotients finite.
-    floor = (size * scale * torch.finfo(x.dtype).eps ** 1.5).clamp_min(1e-15)[:, None]
-    noise = dataclasses.replace(noise, levels=torch.maximum(noise.levels * scale[:, None], floor))
+    floor = number(x, 1e-15).addcmul(size, scale, value=torch.finfo(x.dtype).eps ** 1.5)[:, None]
+    noise = dataclasses.replace(noise, levels=noise.levels * scale[:, None])
 
-    # Under vmap over sigma alone, the product in place needs an offset that is mapped too.
-    offset = offset + torch.zeros_like(scale)
+    if is_traced(x):  # under vmap over sigma alone, the product in place needs a mapped offset
+        offset = offset + torch.zeros_like(scale)
     there, back = channels.basis or (None, None)
 
     def converted(x: Tensor) -> Tensor:
@@ -141,15 +142,21 @@ def _step_inputs(
 ) -> StepInputs:
     """With the noise in each filtered component, to which the noise's own components add."""
     sigma, lags, matrix = noise.levels, noise.lags, noise.to_channels
+    if matrix is None and channels.grey is not None:
+        matrix = copied(channels.grey, sigma)
     if channels.basis is not None:
-        matrix = channels.basis.forward if matrix is None else mix(matrix, channels.basis.forward)
+        there = channels.basis.forward
+        matrix = there if matrix is None else components.product(there, matrix)
     if matrix is not None:
-        sigma, share = shares(matrix, sigma, floor[..., None].square() / sigma.shape[1])
-        lags = None if lags is None else mix(lags, share.detach())
-        local = None if local is None else mix(local, share)
+        parts = matrix * sigma[:, None]
+        sigma = torch.linalg.vector_norm(parts, dim=-1)
+        if lags is not None or local is not None:
+            share = shares(parts, floor[..., None].square() / parts.shape[2])
+            lags = None if lags is None else mix(lags, share.detach())
+            local = None if local is None else mix(local, share)
     return StepInputs(
         noisy,
-        channels.split(sigma),
+        channels.split(sigma.maximum(floor)),
         level=channels.split(noise.sigma.detach()).amax(1),
         lags=None if lags is None else channels.split(lags),
         local=None if local is None else channels.split(local.clamp_min(1e-7)),

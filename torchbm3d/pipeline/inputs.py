@@ -14,9 +14,9 @@ from ..estimation.statistics import GlobalStatistics
 from ..messages import Advice
 from ..tensors.filling import fill_gaps, means, valid_mean
 from ..tensors.geometry import broadcasts, spread
-from ..tensors.precision import positive
+from ..tensors.precision import number, positive
 from ..tensors.ranges import Extremes
-from ..tensors.tracing import opaque
+from ..tensors.tracing import guard, warn_once
 
 Sigma = float | Tensor | np.ndarray | Sequence[float]
 Mask = Tensor | np.ndarray
@@ -64,7 +64,15 @@ def to_real(x: Tensor) -> Tensor:
     if x.is_complex():
         x = torch.view_as_real(x.resolve_conj()).movedim(-1, 2).flatten(1, 2)
     wide = x.element_size() >= (4 if is_integer(x.dtype) else 8)
-    return x.to(torch.float64 if wide else torch.float32)
+    return x.to(_within_reach(torch.float64, x.device) if wide else torch.float32)
+
+
+def _within_reach(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """This type, or the next best on a device that lacks it."""
+    if device.type != "mps" or dtype not in (torch.float64, torch.complex128):
+        return dtype
+    warn_once("mps has no float64, so torchbm3d keeps 7 digits there, as x.float() would")
+    return torch.complex64 if dtype.is_complex else torch.float32
 
 
 def from_real(y: Tensor, dtype: torch.dtype) -> Tensor:
@@ -73,21 +81,21 @@ def from_real(y: Tensor, dtype: torch.dtype) -> Tensor:
         return torch.complex(y[:, ::2], y[:, 1::2]).to(dtype)
     if is_integer(dtype):
         limits = torch.iinfo(dtype)
-        # The 64-bit maxima round upwards as floats, and would wrap round.
-        top = limits.max if limits.bits < 64 else limits.max - 2047
+        # A maximum with more digits than the float would round upwards, and wrap round.
+        top = limits.max - int(limits.max * torch.finfo(y.dtype).eps)
         return y.round().clamp(float(limits.min), float(top)).to(dtype)
     if dtype != y.dtype:
         y = y.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max)
     return y.to(dtype)
 
 
-def white_level(data_range: float | None, dtype: torch.dtype, span: Extremes) -> Tensor:
-    """(B,) the value of white."""
+def white_level(data_range: float | None, dtype: torch.dtype, peak: Tensor) -> Tensor:
+    """(B,) the value of white, in samples with these greatest magnitudes."""
     if data_range is None and is_integer(dtype):
         data_range = float(torch.iinfo(dtype).max)
     if data_range is not None:
-        return torch.full_like(span.low, data_range)
-    return torch.ones_like(span.low).masked_fill(span.peak() > 8, 255)
+        return torch.full_like(peak, data_range)
+    return torch.ones_like(peak).masked_fill(peak > 8, 255)
 
 
 def check_sigma(sigma: Sigma) -> float | Tensor:
@@ -117,7 +125,7 @@ def sigma_field(sigma: Sigma, shape: Sequence[int], like: Tensor, batched: bool 
     """
     sigma = check_sigma(sigma)
     if not isinstance(sigma, Tensor):
-        return like.new_ones((shape[0], *(1,) * (len(shape) - 1))) * sigma
+        return number(like, 1.0).expand(shape[0], *(1,) * (len(shape) - 1)) * sigma
     given, ones = tuple(sigma.shape), (1,) * (len(shape) - sigma.ndim)
     readings = [ones + given]
     if len(given) == 1 or (given[2:] == (1, 1) and batched):
@@ -132,16 +140,16 @@ def sigma_field(sigma: Sigma, shape: Sequence[int], like: Tensor, batched: bool 
 
 
 def in_data_units(
-    sigma: Tensor, units: str, dtype: torch.dtype, span: Extremes, data_range: float | None
+    sigma: Tensor, units: str, dtype: torch.dtype, peak: Tensor, data_range: float | None
 ) -> Tensor:
     """Apply the rule for sigma's units to (B, ...)."""
     if units == "8bit":
-        return sigma * spread(white_level(data_range, dtype, span), sigma) / 255
+        return sigma * spread(white_level(data_range, dtype, peak), sigma) / 255
     if units == "data" or is_integer(dtype):
         return sigma
     # A sigma above 1 and above every value would erase the image, so it must be in 8-bit levels.
-    levels = sigma.flatten(1).amax(1) > span.peak().clamp_min(1)
-    return torch.where(spread(levels, sigma), sigma / 255, sigma)
+    most = sigma if sigma.shape[1:].numel() == 1 else spread(sigma.flatten(1).amax(1), sigma)
+    return torch.where(most > spread(peak.clamp_min(1), sigma), sigma / 255, sigma)
 
 
 def check_mask(mask: Mask | None, x: Tensor, shape: Sequence[int]) -> Tensor | None:
@@ -195,9 +203,9 @@ def restored(y: Tensor, x: Tensor, mask: Tensor | None, check: bool) -> Tensor:
     return torch.where(mask, y.view(signed[x.dtype]), x.view(signed[x.dtype])).view(x.dtype)
 
 
-@opaque("warn_of_rounding", fake=lambda y: y.new_empty(()))
-def _warn_of_rounding(y: Tensor) -> Tensor:
-    """Warn if rounding moves the mean of a sample of (B, ...) by more than 2 %. Returns 1."""
+@guard("warn_of_rounding")
+def _warn_of_rounding(y: Tensor) -> None:
+    """Warn if rounding moves the mean of a sample of (B, ...) by more than 2 %."""
     moved, size = (values.flatten(1).mean(1).abs() for values in (y.round() - y, y.abs()))
     if (share := float((moved / positive(size)).max())) > 0.02:
         advice = Advice(
@@ -205,7 +213,6 @@ def _warn_of_rounding(y: Tensor) -> Tensor:
             "{pass floats|convert the file to floats} to keep its light"
         )
         warnings.warn(advice, stacklevel=2)
-    return y.new_ones(())
 
 
 def exact(x: Tensor) -> contextlib.AbstractContextManager[object]:
@@ -213,10 +220,12 @@ def exact(x: Tensor) -> contextlib.AbstractContextManager[object]:
     return contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
 
 
-@opaque("require_finite", fake=lambda sigma, peaks: sigma.new_empty(()))
-def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
-    """Raise unless sigma and the peaks of x and the pilot, (1 or 2, B), are valid. Returns 1."""
-    *highest, least, most = torch.stack([*peaks.amax(1), *sigma.aminmax()]).tolist()
+@guard("require_finite")
+def require_finite(sigma: Tensor, peaks: Tensor) -> None:
+    """Raise unless sigma and the peaks of x and the pilot, (1 or 2, B), are valid."""
+    highest = np.max(peaks.tolist(), 1)
+    values = (torch.stack(sigma.aminmax()) if sigma.numel() > 64 else sigma).tolist()
+    least, most = np.min(values), np.max(values)
     for name, peak in zip(("x", "pilot"), highest, strict=False):
         if not math.isfinite(peak):
             raise ValueError(
@@ -225,7 +234,7 @@ def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
     if not 0 <= least <= most < math.inf:
         raise ValueError(f"sigma must be finite and not negative, got {least:g} to {most:g}")
     if len(highest) == 1:
-        return sigma.new_ones(())
+        return
     x, pilot = peaks
     if ((pilot > 8 * x) | (x > 100 * pilot))[peaks.all(0)].any():
         warnings.warn(
@@ -233,25 +242,24 @@ def require_finite(sigma: Tensor, peaks: Tensor) -> Tensor:
             f"{highest[1]:g}; give the pilot in the units of x",
             stacklevel=2,
         )
-    return sigma.new_ones(())
 
 
-def require_finite_data(span: Extremes) -> Tensor:
+def require_finite_data(span: Extremes) -> Tensor | int:
     """:func:`require_finite` for the data alone."""
     return require_finite(span.low.new_zeros(()), span.peak()[None])
 
 
-@opaque("require_shape", fake=lambda x, shape: x.new_empty(()))
-def require_shape(x: Tensor, shape: str) -> Tensor:
-    """Raise unless ``x`` has this shape. Returns 1."""
+@guard("require_shape")
+def require_shape(x: Tensor, shape: str) -> None:
+    """Raise unless ``x`` has this shape."""
     if str(list(x.shape)) != shape:
         raise ValueError(f"this program was traced for {shape}, got {list(x.shape)}")
-    return x.new_ones(())
 
 
-def from_numpy(array: np.ndarray) -> Tensor:
+def from_numpy(array: np.ndarray, device: torch.device | str = "cpu") -> Tensor:
     """A tensor of any numeric array: read-only, reversed and big-endian ones too."""
     if array.dtype.kind not in "iufc":
         raise TypeError(f"expected an array of numbers, got {array.dtype}")
     usable = np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A", "E"])
-    return torch.from_numpy(usable.copy() if min(usable.strides, default=0) < 0 else usable)
+    x = torch.from_numpy(usable.copy() if min(usable.strides, default=0) < 0 else usable)
+    return x.to(_within_reach(x.dtype, torch.device(device))).to(device)

@@ -5,6 +5,8 @@ pass on their own.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Self
 
@@ -12,10 +14,10 @@ import torch
 from torch import Tensor
 
 from ..estimation.blind import estimate_tiles
-from ..estimation.description import Noise, copied, fitted_noise, from_sigma
+from ..estimation.description import Noise, fitted_noise, from_sigma
 from ..estimation.statistics import GlobalStatistics, SampledTiles, from_tiles
 from ..tensors.geometry import Shape
-from ..tensors.precision import Constant
+from ..tensors.precision import Constant, number
 from ..tensors.ranges import Extremes, extremes
 from . import inputs
 from .color import Channels, Color, arrange, is_colour
@@ -28,7 +30,8 @@ class InputDescription(NamedTuple):
     """The range, noise and channels of a whole input. A block is filtered with its array's."""
 
     span: Extremes
-    white: Tensor  # (B,) the value of white
+    peak: Tensor  # (B,) the greatest magnitude
+    white: Callable[[], Tensor]  # (B,) the value of white, which few profiles need
     noise: Noise  # to be removed, in the data's units
     channels: Channels
 
@@ -121,15 +124,16 @@ def _described(
 ) -> tuple[InputDescription, Noise | None]:
     """With the noise's estimate, if one was needed."""
     given, span, channels = options.sigma, sampled.span, sampled.shape[1]
-    one = span.low.new_ones(())
+    peak = span.peak()
+    factor: Tensor | float = options.strength
     if options.check_finite:
-        peaks = [span.peak()] if pilot is None else [span.peak(), extremes(pilot).peak()]
+        peaks = peak[None] if pilot is None else torch.stack([peak, extremes(pilot).peak()])
         numbers = given.levels if isinstance(given, Noise) else given
-        numbers = numbers if isinstance(numbers, Tensor) else one
-        one = inputs.require_finite(numbers.detach(), torch.stack(peaks))
+        numbers = numbers if isinstance(numbers, Tensor) else number(peak, 1.0)
+        factor = factor * inputs.require_finite(numbers.detach(), peaks)
     colour = is_colour(options.color, channels // (1 + dtype.is_complex), dtype.is_complex)
     if isinstance(given, Tensor):
-        sigma = inputs.in_data_units(given, options.sigma_units, dtype, span, options.data_range)
+        sigma = inputs.in_data_units(given, options.sigma_units, dtype, peak, options.data_range)
         sigma = inputs.for_parts(sigma, dtype) if sigma.shape[1] > 1 else sigma
         noise = from_sigma(sigma, channels)
         if options.lags is not None:
@@ -141,9 +145,9 @@ def _described(
     else:
         noise = estimate_tiles(sampled, colour, options.check_finite)
     estimate = noise if given is None else None
-    noise = replace(noise, levels=noise.levels * (one * options.strength))
+    if isinstance(factor, Tensor) or factor != 1:
+        noise = replace(noise, levels=noise.levels * factor)
     arranged = arrange(options.color, noise, dtype.is_complex, sampled)
-    if colour and sampled.grey is not None and noise.to_channels is None:
-        noise = copied(noise, sampled.grey)
-    white = inputs.white_level(options.data_range, dtype, span)
-    return InputDescription(span, white, noise, arranged), estimate
+    arranged = arranged._replace(grey=sampled.grey if colour else None)
+    white = functools.partial(inputs.white_level, options.data_range, dtype, peak)
+    return InputDescription(span, peak, white, noise, arranged), estimate

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..pipeline import inputs
 from ..tensors.geometry import spread
-from ..tensors.ranges import Extremes
 from . import linear
 from .operators import Blur
 
@@ -81,8 +80,8 @@ class Problem:
         if isinstance(sigma, Tensor) and sigma.numel() not in (1, len(peak)):
             raise ValueError(f"{name} needs one value or {len(peak)}, got {tuple(sigma.shape)}")
         sigma = sigma.flatten() if isinstance(sigma, Tensor) else sigma
-        table, span = inputs.sigma_field(sigma, (len(peak), 1), peak), Extremes(-peak, peak)
-        return inputs.in_data_units(table, "auto", peak.dtype, span, None).view(self.peak.shape)
+        table = inputs.sigma_field(sigma, (len(peak), 1), peak)
+        return inputs.in_data_units(table, "auto", peak.dtype, peak, None).view(self.peak.shape)
 
     def for_denoiser(self, sigma: Tensor) -> Tensor:
         """(B,) for a batch, else 0-d."""

@@ -158,14 +158,15 @@ def colour_basis(covariance: Tensor, sigma: Tensor) -> Basis:
     first = _leading(matrix)
     eye = torch.eye(3, dtype=sigma.dtype, device=sigma.device)
     across = eye - first[..., None] * first[:, None]
-    second = _leading(_product(across, _product(matrix, across)) + 1e-5 * across)
+    second = _leading(product(across, product(matrix, across)) + 1e-5 * across)
     second = _unit((across * second[:, None]).sum(-1))
     axes = torch.stack([first, second, torch.linalg.cross(first, second)], 1)
     scale = _unit(sigma) * 3**0.5
     return Basis(axes / scale[:, None], axes.mT * scale[..., None])
 
 
-def _product(a: Tensor, b: Tensor) -> Tensor:
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """Of batches of small matrices, elementwise as in :func:`mix`."""
     return (a[..., None] * b[:, None]).sum(2)
 
 
@@ -177,6 +178,6 @@ def _leading(matrix: Tensor) -> Tensor:
     """The eigenvector of the largest eigenvalue, by repeated squaring."""
     for _ in range(7):
         matrix = matrix / matrix.amax((1, 2), True)
-        matrix = _product(matrix, matrix)
+        matrix = product(matrix, matrix)
     row = matrix.diagonal(dim1=1, dim2=2).argmax(1).view(-1, 1, 1).expand(-1, 1, matrix.shape[2])
     return _unit(matrix.gather(1, row)[:, 0])

@@ -72,7 +72,11 @@ def mirror(x: Tensor, before: Shape, size: Shape) -> Tensor:
         rest = total - lead - extent
         if max(lead, rest) <= extent:
             ends = x.narrow(axis, 0, lead), x.narrow(axis, extent - rest, rest)
-            x = torch.cat([ends[0].flip(axis), x, ends[1].flip(axis)], axis)
+            # A few lines are reversed as views, which a GPU needs no launch for.
+            left, right = (
+                e.split(1, axis)[::-1] if e.shape[axis] < 4 else [e.flip(axis)] for e in ends
+            )
+            x = torch.cat([*left, x, *right], axis)
         else:
             index = torch.arange(-lead, total - lead, device=x.device) % (2 * extent)
             x = x.index_select(axis, torch.minimum(index, 2 * extent - 1 - index))

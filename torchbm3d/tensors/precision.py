@@ -48,6 +48,12 @@ def table(make: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
     return get
 
 
+@table
+def number(value: float) -> np.ndarray:
+    """``number(like, value)``: as a tensor, which need not be made anew in every call."""
+    return np.array([value])
+
+
 def unpack(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
     """The array of a :class:`Constant`, from its ``packed``."""
     return np.frombuffer(data, dtype).reshape(shape)
@@ -103,6 +109,11 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     if a.is_complex() != b.is_complex():
         a, b = a + 0j, b + 0j
     return _precise(operator.matmul, a, b, "matmul")
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """A linear layer, as precise as :func:`matmul`."""
+    return _precise(F.linear, x, weight, "matmul", bias)
 
 
 def convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None, up: bool = False) -> Tensor:

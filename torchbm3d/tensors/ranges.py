@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .tracing import can_branch
+from .precision import table
 
 
 class Extremes(NamedTuple):
@@ -25,11 +26,15 @@ def extremes(x: Tensor) -> Extremes:
     return Extremes(values.amin(1), values.amax(1))
 
 
+@table
+def _octaves(limit: int) -> np.ndarray:
+    """The upper ends of zero and of each octave, and the factors for those."""
+    exponent = np.arange(-limit, limit + 1.0)
+    scales = np.where((exponent >= -10) & (exponent <= 20), 1, 2**-exponent)
+    return np.stack([np.r_[0, 2 ** (exponent + 0.5)], np.r_[1, scales]])
+
+
 def power_of_two_scale(size: Tensor) -> Tensor:
     """An exact factor that keeps squares of this size in range; 1 for all ordinary data."""
-    if can_branch(size) and all(1e-3 < each < 1e6 for each in size.flatten().tolist()):
-        return torch.ones_like(size)
-    exponent = size.clamp_min(torch.finfo(size.dtype).tiny).log2().round()
-    ordinary = (exponent.abs() <= 20) & (exponent >= -10) | (size == 0)
-    limit = 126 if size.dtype == torch.float32 else 1022
-    return torch.exp2(-exponent.masked_fill(ordinary, 0).clamp(-limit, limit))
+    ends, scales = _octaves(size, 126 if size.dtype == torch.float32 else 1022)
+    return scales[torch.bucketize(size.contiguous(), ends[:-1])]

@@ -69,10 +69,10 @@ def group_variances(patch: Tensor, group_size: int) -> Tensor:
 
 def two_sided(lags: Tensor, reach: Shape) -> Tensor:
     """The lags, centred: from -reach to reach along each axis."""
+    ends = [(0, r + 1 - int(n)) for r, n in zip(reach, lags.shape[-len(reach) :], strict=True)]
+    lags = F.pad(lags, [n for end in reversed(ends) for n in end])
     for axis, extent in enumerate(reach, -len(reach)):
-        lag = torch.arange(-extent, extent + 1, device=lags.device).abs()
-        beyond = torch.zeros_like(lags.narrow(axis, 0, 1))
-        lags = torch.cat([lags, beyond], axis).index_select(axis, lag.clamp_max(lags.shape[axis]))
+        lags = torch.cat([lags.narrow(axis, 1, extent).flip(axis), lags], axis)
     return lags
 
 
