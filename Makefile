@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 PINS := torch==2.14.1 torchvision==0.29.1
+# That of torch 2.9, the oldest that the package admits.
+OLD_TRITON := $(abspath $(VENV))/triton-3.5.0
 
 .PHONY: demo test test-all lint quick docs
 
@@ -12,8 +14,9 @@ demo: $(VENV)/.cli
 test: $(VENV)/.dev
 	$(MAKE) --no-print-directory --jobs 2 lint quick
 
-test-all: test
+test-all: test $(OLD_TRITON)
 	$(PYTEST) -m slow
+	PYTHONPATH=$(OLD_TRITON) $(PYTEST) tests/backends -k triton
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -32,3 +35,6 @@ $(VENV)/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(PINS) --editable ".[$*]"
 	touch $@
+
+$(OLD_TRITON): | $(VENV)/.dev
+	$(BIN)/pip install --quiet --no-deps --target $@ $(subst -,==,$(@F))

@@ -14,8 +14,6 @@ def pytest_collectstart():
     """Not at import, or the process that only hands out tests would keep the others waiting."""
     import torch
 
-    if not torch.cuda.is_available():
-        os.environ["TRITON_INTERPRET"] = "1"
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
 
@@ -26,6 +24,19 @@ def _seeded(doctest_namespace):
 
     torch.manual_seed(0)
     doctest_namespace["torch"] = torch
+
+
+@pytest.fixture
+def gpu():
+    """A device for Triton's kernels. Without a GPU, their compiled code runs on an emulator."""
+    import torch
+    from ptx import on_ptx
+
+    if torch.cuda.is_available():
+        yield "cuda"
+        return
+    with on_ptx(int(os.environ.get("TORCHBM3D_SM", 80))):
+        yield "cpu"
 
 
 @pytest.fixture

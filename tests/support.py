@@ -1,7 +1,6 @@
 """Images and helpers that the tests share."""
 
 import contextlib
-import dataclasses
 import functools
 import os
 from pathlib import Path
@@ -71,13 +70,6 @@ def threads(count):
         yield
     finally:
         torch.set_num_threads(before)
-
-
-def skip_overflow_checks():
-    """Outside debug mode they report nothing, yet take half the time of Triton's interpreter."""
-    from triton.runtime.interpreter import interpreter_builder as builder
-
-    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
 
 
 def data_folder(name):

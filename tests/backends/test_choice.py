@@ -1,13 +1,10 @@
 import functools
-import os
-import subprocess
-import sys
 import types
 import warnings
 
 import pytest
 import torch
-from support import PROFILES, ROOT, assert_alike, noisy, photo
+from support import PROFILES, assert_alike, noisy, photo
 from torch import nn
 
 from torchbm3d import BM3D
@@ -67,6 +64,7 @@ def test_a_replaced_stage_runs():
     torch.testing.assert_close(model(z), z)
 
 
+@pytest.mark.usefixtures("gpu")
 def test_a_named_backend_says_why_it_does_not_fit():
     z = torch.rand(20, 20, device=GPU)
     with pytest.raises(ValueError, match="learned kernel has no gradient"):
@@ -83,13 +81,6 @@ def test_a_named_backend_says_why_it_does_not_fit():
         torch.use_deterministic_algorithms(False)
 
 
-def test_a_whole_model_on_triton_even_with_nan():
-    z = noisy(photo(5, 6)).to(GPU)
-    model = BM3D(0.1, profile=TINY, backend="triton", check_finite=False)
-    assert_alike(model(z), BM3D(0.1, profile=TINY, backend="torch")(z), 10)
-    assert model(z * torch.nan).isnan().all()
-
-
 def wrong(spec, operands, *_):
     return (torch.ones_like(operands.noisy),) * 2
 
@@ -103,9 +94,11 @@ def fail(*_, **__):
     ("owner", "name", "fault", "message"),
     [
         (triton, "accumulate", wrong, "estimates differ"),
+        (triton, "estimate", lambda *given: wrong(*given[1:])[0], "estimates differ"),
         (type(launch.match_kernel), "__getitem__", fail, "no compiler today"),
     ],
 )
+@pytest.mark.usefixtures("gpu")
 def test_auto_warns_once_of_bad_triton_kernels(owner, name, fault, message, monkeypatch):
     z = noisy(photo(3, 3)).to(GPU)
     monkeypatch.setattr(choice, "_WORKS", {})
@@ -133,22 +126,6 @@ def test_auto_warns_once_when_numba_cannot_compile(monkeypatch):
         assert_alike(y, BM3D(0.1, profile=TINY, backend="torch")(z))
     with pytest.raises(RuntimeError, match="_gone"):
         BM3D(0.1, profile=TINY, backend="numba")(z)
-
-
-@pytest.mark.slow
-def test_the_triton_kernels_compile_for_real_gpus_lean_and_without_spills():
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, ROOT / "scripts/benchmarks/compile_triton.py", "--only", "BM3D"]
-    table = subprocess.check_output(command, env=environment, text=True)
-    rows = [
-        [cell.strip() for cell in line.split("|")[2:]] for line in table.strip().splitlines()[2:]
-    ]
-    assert [row[3] for row in rows if row[0] != "all"] == ["0"] * 16
-    # Millions of instructions and of atomics.
-    totals = [(float(row[5]), float(row[8])) for row in rows if row[0] == "all"]
-    assert [(100 < count < 1086, 1.8 < atomics < 1.965) for count, atomics in totals] == [
-        (1, 1)
-    ] * 2
 
 
 @pytest.mark.parametrize("error", [ImportError, AttributeError])

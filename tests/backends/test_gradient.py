@@ -4,7 +4,7 @@ import types
 
 import pytest
 import torch
-from support import noisy, photo, skip_overflow_checks, threads
+from support import noisy, photo, threads
 from torch import nn
 
 from torchbm3d import BM3D, BM4D, GaussianThresholdBM3D
@@ -18,7 +18,6 @@ from torchbm3d.stages.step import StepInputs
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 SMALL = {"patch_size": (2, 3), "step": 2, "search_radius": 2, "group_size": 4}
-skip_overflow_checks()
 
 
 def learnable(step, surrogate=0.3):
@@ -103,6 +102,7 @@ OTHERS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("kernels", [numba, triton], ids=["numba", "triton"])
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.usefixtures("gpu")
 def test_other_steps(name, kernels):
     step = OTHERS[name]()
     compare(kernels, step, (4, 4, 5)[-len(step.layout.step) :], samples=1 + (name == "cut-off"))
@@ -116,8 +116,9 @@ def test_numba_for_exact_variances():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("index", [0, 1])
+@pytest.mark.usefixtures("gpu")
 def test_triton_for_the_default(index):
-    compare(triton, learnable(BM3D().steps[index]), (11, 11), samples=1, channels=1)
+    compare(triton, learnable(BM3D().steps[index]), (19, 23), samples=1, channels=1)
 
 
 def loss_of(model, z, sigma):
@@ -188,6 +189,7 @@ def doubled(*arguments, adjoint=triton.adjoint):
     ("kernels", "fault", "message"),
     [(numba, failing, "not today"), (triton, doubled, "gradients of sigma differ")],
 )
+@pytest.mark.usefixtures("gpu")
 def test_auto_warns_of_a_bad_adjoint_and_takes_the_stages(kernels, fault, message, monkeypatch):
     name, device = ("numba", "cpu") if kernels is numba else ("triton", GPU)
     options = {"patch_size": 2, "step": 2, "search_radius": 2, "group_size": 2}

@@ -2,19 +2,16 @@
 
 import pytest
 import torch
-from support import PROFILES, noisy, photo, skip_overflow_checks
+from support import PROFILES, noisy, photo
 
-from torchbm3d import BM3D, BM4D, GaussianThresholdBM3D
+from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
 from torchbm3d.backends import BackendOptions, checks, compiled, numba, specs, triton
 from torchbm3d.models import HardStep, Profile, WienerStep
-from torchbm3d.stages import AngularMatcher
+from torchbm3d.stages import AngularMatcher, FFTMatcher
 from torchbm3d.stages.framing import covered
 from torchbm3d.stages.groups import Grid
 from torchbm3d.stages.step import StepInputs
 from torchbm3d.tensors.components import Conversion, convert
-
-GPU = "cuda" if torch.cuda.is_available() else "cpu"
-skip_overflow_checks()
 
 
 def spec_of(step):
@@ -103,11 +100,15 @@ def test_numba_for_unusual_geometry(step, shape):
     compare(numba, step.build(len(shape)), shape, channels=2)
 
 
-def test_numba_on_a_flat_image_keeps_the_reference_and_distinct_members():
-    matcher, guide = BM3D().steps[0].matcher, torch.ones(1, 1, 44, 44)
-    grid = matcher.full_grid((44, 44))
-    inputs = StepInputs(guide, torch.ones(1, 1), torch.ones(1))
-    position, _ = compiled.match(numba, specs.search_of(matcher), matcher, inputs, grid)
+@pytest.mark.parametrize("kernels", [numba, pytest.param(triton, marks=pytest.mark.slow)])
+def test_a_flat_image_keeps_the_reference_and_distinct_members(kernels, gpu):
+    matcher = BM3D().steps[0].matcher
+    guide = torch.ones(1, 1, 44, 44, device="cpu" if kernels is numba else gpu)
+    inputs, grid = (
+        StepInputs(guide, guide[..., 0, 0], guide[:, 0, 0, 0]),
+        matcher.full_grid((44, 44)),
+    )
+    position, _ = compiled.match(kernels, specs.search_of(matcher), matcher, inputs, grid)
     assert torch.equal(position[:, :, 0], matcher(guide).position[:, :, 0])
     assert all(len(group.unique(dim=0)) == 16 for group in position[0])
 
@@ -136,7 +137,7 @@ def test_numba_converts_to_the_same_bits(channels, back):
 def test_the_default_steps_have_triton_kernels_and_a_check_that_good_kernels_pass(kind):
     for step in kind().steps:
         spec, cpu = spec_of(step), torch.device("cpu")
-        assert triton.match_obstacle(spec.search, torch.device("cuda"), torch.float32) is None
+        assert triton.match_obstacle(spec.search) is None
         assert triton.filter_obstacle(spec) is None
         checks.check(numba, spec, step, cpu)
         if kind is not BM4D:  # whose adjoint no other test compiles in float32
@@ -155,25 +156,46 @@ def test_shapes_are_checked_before_a_kernel_runs(kernels):
             compiled.KernelStep(kernels, spec, step).accumulate(wrong)
 
 
-# Triton's interpreter takes a third of a second for each reference patch, so these are tiny.
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "index", "shape"),
     [
-        (BM3D, 0, (11, 14)),
-        (BM3D, 1, (11, 15)),
-        (GaussianThresholdBM3D, 0, (11, 11)),
-        (BM4D, 0, (4, 7, 7)),
-        (BM4D, 1, (8, 8, 8)),
+        (BM3D, 0, (44, 53)),
+        (BM3D, 1, (35, 59)),
+        (GaussianThresholdBM3D, 0, (26, 47)),
+        (BM4D, 0, (19, 10, 13)),
+        (BM4D, 1, (8, 11, 17)),
     ],
 )
-def test_triton_for_the_defaults(kind, index, shape):
-    compare(triton, kind().to(GPU).steps[index], shape, sigmas=(20,), device=GPU)
+def test_triton_for_the_defaults(kind, index, shape, gpu):
+    compare(triton, kind().to(gpu).steps[index], shape, sigmas=(20,), device=gpu)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "matcher",
+    [
+        GBM3D().steps[0].matcher,
+        FFTMatcher((3, 5), step=(1, 5), search_radius=(0, 9), group_size=3),
+        FFTMatcher((2, 3), step=1, search_radius=(9, 8), group_size=70),
+        FFTMatcher(4, step=3, search_radius=1, group_size=1, even_window=True),
+        AngularMatcher((2, 3, 4), step=2, search_radius=(1, 5, 2), group_size=8),
+    ],
+    ids=["no overlap", "thin", "large group", "alone", "angles in a volume"],
+)
+def test_triton_matches_a_part_of_the_grid_in_several_launches(matcher, gpu, monkeypatch):
+    monkeypatch.setattr(triton.launch, "MOST_MINIMA", 3000)
+    shape = [6 * s + p for s, p in zip(matcher.step, matcher.patch_size, strict=True)]
+    shape[-2:] = [max(n, 24) for n in shape[-2:]]
+    x, sigma = torch.rand(2, 2, *shape, device=gpu), torch.ones(2, 2, device=gpu)
+    inputs, grid = StepInputs(x, sigma, sigma[:, 0]), Grid(matcher.step, (2, 3, 5)[-len(shape) :])
+    ours = compiled.match(triton, specs.search_of(matcher), matcher, inputs, grid)
+    assert (ours.position == inputs.match(matcher, grid).position).all(-1).float().mean() > 0.99
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("uneven", [False, True])
-def test_triton_for_batches_channels_and_cutoffs(uneven):
+def test_triton_for_batches_channels_and_cutoffs(uneven, gpu):
     options = {
         "patch_size": (2, 3),
         "step": 2,
@@ -182,5 +204,5 @@ def test_triton_for_batches_channels_and_cutoffs(uneven):
         "max_distance": 100,
         "keep_dc": False,
     }
-    for step in BM3D(profile=Profile(HardStep(**options), WienerStep(**options))).to(GPU).steps:
-        compare(triton, step, (4, 7), channels=2, device=GPU, uneven=uneven)
+    for step in BM3D(profile=Profile(HardStep(**options), WienerStep(**options))).to(gpu).steps:
+        compare(triton, step, (14, 27), channels=2, device=gpu, uneven=uneven)

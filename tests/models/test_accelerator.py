@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+import triton
 from support import MODELS, PROFILES, assert_alike, noisy, photo
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -11,6 +12,8 @@ from torchbm3d import BM3D, GBM3D, GaussianThresholdBM3D
 from torchbm3d.estimation import measuring
 from torchbm3d.estimation.judge import Judge
 from torchbm3d.estimation.network import NoiseNetwork
+from torchbm3d.pipeline import inputs
+from torchbm3d.tensors import tracing
 
 
 class Recorder(TorchDispatchMode):
@@ -143,3 +146,27 @@ def test_cuda_graph(kind):
         y = model(z)
     graph.replay()
     assert_alike(y, expected)
+
+
+@pytest.mark.parametrize(
+    ("channels", "sigma", "most"), [(1, 25, 44), (3, 25, 50), (1, None, 1450), (3, None, 1750)]
+)
+def test_few_operator_calls_round_the_kernels(channels, sigma, most, monkeypatch):
+    monkeypatch.setattr(triton.JITFunction, "run", lambda *_, **__: None)
+    monkeypatch.setenv("TRITON_INTERPRET", "1")  # which lets tensors on the CPU through
+    z, model = (
+        noisy(photo(256, 256, colour=channels == 3)).contiguous(),
+        BM3D(sigma, backend="triton"),
+    )
+    model(z)  # which makes the tables
+    with Recorder() as recorder:
+        model(z)
+    assert len(recorder.calls) <= most
+
+
+def test_mps_computes_wide_integers_in_float32(monkeypatch):
+    monkeypatch.setattr(tracing, "_SAID", set())
+    with FakeTensorMode(), pytest.warns(UserWarning, match="mps has no float64"):
+        real = inputs.to_real(torch.empty(1, 1, 9, 9, dtype=torch.int32, device="mps"))
+    assert real.dtype == torch.float32
+    assert inputs.from_real(torch.tensor([3e9, -3e9]), torch.int32).sign().tolist() == [1, -1]

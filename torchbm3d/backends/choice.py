@@ -45,12 +45,12 @@ def _obstacle(name: str, device: torch.device, dtype: torch.dtype, *fields: Any)
     return reason or (kernels.filter_obstacle(Filtering(search, *fields[1])) if fields[1] else None)
 
 
-def has_kernels(backend: str, x: torch.Tensor) -> bool:
-    """Whether there are any for the device and the type of ``x``."""
+def converts(backend: str, x: torch.Tensor, mixed: int) -> bool:
+    """Whether a kernel converts ``x``, with so many channels mixed."""
     name = _name(backend, x.device)
     if name == "torch" or isinstance(kernels := _load(name), Exception):
         return False
-    return not kernels.device_obstacle(x.device, x.dtype)
+    return mixed in kernels.MIXED and not kernels.device_obstacle(x.device, x.dtype)
 
 
 @constant_when_compiled
@@ -62,14 +62,20 @@ def warn_if_unserved(device: torch.device, dtype: torch.dtype) -> None:
         warn_once(f"torchbm3d is slower on {device}, without its triton backend: {reason}")
 
 
-def explain(spec: Search | Filtering | str, x: torch.Tensor) -> tuple[str, str]:
+def explain(spec: Search | Filtering | str, x: torch.Tensor) -> str:
     """The backend that "auto" has given to this, and why."""
     name = _name("auto", x.device)
-    if reason := obstacle(spec, "auto", x):
-        return "torch", f"no kernels serve {x.device}" if name == "torch" else f"{name}: {reason}"
-    if not _WORKS.get((name, x.device, cast(Spec, spec)), True):
-        return "torch", f"{name}: its kernels failed"
-    return name, "it has kernels for this"
+    if name == "torch":
+        return f"torch, since no kernels serve {x.device.type}"
+    failed = not _WORKS.get((name, x.device, cast(Spec, spec)), True)
+    if reason := "its kernels failed" if failed else obstacle(spec, "auto", x):
+        return f"torch and not {name}, since {reason}"
+    return f"{name}, which has kernels for it on {x.device.type}"
+
+
+def any_failed() -> bool:
+    """Whether "auto" has given up any kernel in this process."""
+    return not all(_WORKS.copy().values())
 
 
 def attempt(

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -98,6 +98,8 @@ class Gradients(NamedTuple):
 class Kernels(Protocol):
     """The package of a compiled backend. Its matchers always give the groups' sizes."""
 
+    MIXED: Collection[int]  # how many channels ``convert`` can mix; 0 stands for no matrix
+
     def device_obstacle(self, device: torch.device, dtype: torch.dtype) -> str | None:
         """Why it cannot compute there, or in that type, if it cannot."""
 
@@ -136,7 +138,7 @@ class Kernels(Protocol):
         """The whole step, from images not yet in their frame; None if this one needs them so."""
 
     def convert(self, x: Tensor, conversion: Conversion) -> Tensor:
-        """For up to three channels."""
+        """:func:`~torchbm3d.tensors.components.convert` in one pass."""
 
 
 class KernelError(RuntimeError):

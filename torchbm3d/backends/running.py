@@ -79,6 +79,14 @@ def _choose(step: Step, inputs: StepInputs, backend: str) -> tuple[specs.Filteri
     return None if reason or isinstance(spec, str) else spec, recorded
 
 
+def explain(step: Step, x: Tensor) -> str:
+    """Which backends "auto" has given to the step for input like ``x``, and why."""
+    search = specs.search_of(step.matcher)
+    spec = search if isinstance(search, str) else specs.filtering_of(step, search)
+    matching, filtering = choice.explain(search, x), choice.explain(spec, x)
+    return matching if matching == filtering else f"matching on {matching}; the rest on {filtering}"
+
+
 def _on_kernels(on: KernelStep, inputs: StepInputs, given: ByShift, recorded: bool) -> Tensor:
     shifts, noisy = on.step.shifts, inputs.noisy
     if len(shifts) == 1 and not recorded and (y := on.estimate(inputs, given[0])) is not None:
@@ -119,9 +127,9 @@ def find(step: Step, inputs: StepInputs, options: BackendOptions) -> frozen.Grou
 def convert(x: Tensor, conversion: Conversion, backend: str) -> Tensor:
     """The result of :func:`~torchbm3d.tensors.components.convert`."""
     matrix, y = conversion.matrix, None
-    fits = matrix is None or (x.shape[1] <= 3 and matrix.shape[1] == x.shape[1])
+    fits = matrix is None or matrix.shape[1] == x.shape[1]
     plain = not is_traced(x) and not needs_gradient([x, *conversion[:3]]) and not has_tangents()
-    if plain and fits and choice.has_kernels(backend, x):
+    if plain and fits and choice.converts(backend, x, 0 if matrix is None else x.shape[1]):
         y = choice.attempt(
             backend,
             "conversion",

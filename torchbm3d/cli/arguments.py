@@ -32,6 +32,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         own(add)
         add("--device", "such as cpu (default) or cuda", default="cpu")
         add("--force", "replace existing output", action="store_true")
+    text = "try and time each model on this machine's devices, and print a report"
+    check = commands.add_parser("check", help=text, description=f"{text.capitalize()}.")
+    _add(check, "--device", "only this one, such as cpu or cuda")
     args, rest = parser.parse_known_args(argv)
     # With nargs="+", `--sigma 25 IN OUT` would swallow the files.
     if rest and args.command == "denoise" and args.sigma:

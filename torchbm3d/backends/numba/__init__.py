@@ -17,6 +17,7 @@ from .rounds import adjoint
 from .stack import StackFilter
 
 __all__ = ["adjoint", "convert", "match"]  # with the functions below, the Kernels
+MIXED = range(4)
 
 
 def device_obstacle(device: torch.device, dtype: torch.dtype) -> str | None:

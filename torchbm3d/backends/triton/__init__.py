@@ -10,6 +10,7 @@ from ..specs import Filtering, Search
 from .launch import accumulate, adjoint, convert, estimate, match
 
 __all__ = ["accumulate", "adjoint", "convert", "estimate", "match"]  # with those below, the Kernels
+MIXED = (3,)
 
 
 def device_obstacle(device: torch.device, dtype: torch.dtype) -> str | None:

@@ -15,7 +15,7 @@ from triton import cdiv, next_power_of_2
 from ...stages.framing import Frame, Sums, quotient
 from ...stages.groups import Grid, Matches
 from ...stages.matching import moments
-from ...tensors import components
+from ...tensors.components import Conversion
 from ...tensors.geometry import Shape, require_like, spread
 from ...tensors.precision import Constant
 from .. import matrices
@@ -152,10 +152,10 @@ def _framed(operands: Operands, frame: Frame, share: float) -> tuple[Operands, T
     return operands._replace(noisy=framed[0], pilot=pilot, local=local), framed[2 * guided]
 
 
-def convert(x: Tensor, conversion: components.Conversion) -> Tensor:
+def convert(x: Tensor, conversion: Conversion) -> Tensor:
     offset, scale, matrix, back = conversion
-    if matrix is None or x.shape[1] != 3:
-        return components.convert(x, conversion)
+    assert matrix is not None
+    assert x.shape[1] == 3
     require_like(x, offset=(offset, x.shape[:1]), scale=(scale, x.shape[:1]))
     require_like(x, matrix=(matrix, (len(x), 3, 3)))
     y, pixels = x.new_empty(x.shape), x.shape[2:].numel()
