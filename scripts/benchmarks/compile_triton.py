@@ -6,7 +6,9 @@ They are made for sm_80 and sm_90. The other targets show only what a kernel nee
 
 import argparse
 import collections
+import contextlib
 import importlib
+import itertools
 import math
 import re
 import subprocess
@@ -15,7 +17,9 @@ from unittest import mock
 
 import sass
 import torch
+import torch.nn.functional as F
 import triton
+from torch.utils._python_dispatch import TorchDispatchMode
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
@@ -28,10 +32,47 @@ POINTERS = {torch.float32: "*fp32", torch.int32: "*i32"}
 SHARED = {75: 64, 80: 163, 86: 99, 90: 227, 120: 99}  # the KiB that a block can have
 
 
+@contextlib.contextmanager
+def recorded():
+    """Launches are listed, and not run."""
+    importlib.import_module("torchbm3d.backends.triton")
+    found = []
+
+    def record(kernel, *arguments, grid, warmup, **constants):
+        found.append((kernel, math.prod(grid), arguments, constants))
+
+    with mock.patch.object(triton.JITFunction, "run", record), triton.knobs.runtime.scope():
+        triton.knobs.runtime.interpret = True  # which lets tensors on the CPU through
+        yield found
+
+
+class Calls(TorchDispatchMode):
+    """Counts the operators that make a tensor, and not just a view."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.count += not function.is_view and isinstance(result, torch.Tensor | tuple | list)
+        return result
+
+
+def calls() -> None:
+    """The table of BM3D's operator calls and launches."""
+    header("Call", "Channels", "Operator calls", "Launches")
+    model = torchbm3d.BM3D(backend="triton")
+    for name, channels in itertools.product(("sigma", "blind, white", "blind, coarse"), (1, 3)):
+        x = torch.randn(1, channels, 512, 512, generator=torch.manual_seed(0))
+        x = 0.1 * (F.avg_pool2d(x, 3, 1, 1) if "coarse" in name else x) + torch.linspace(0, 1, 512)
+        for _ in range(2):  # the first makes tables
+            with recorded() as found, Calls() as operators:
+                model(x, 0.1 if name == "sigma" else None)
+        row(name, channels, operators.count, len(found))
+
+
 def launches(name: str, uneven: bool, backward: bool, channels: int = 1) -> list[tuple]:
     """The kernel, the number of programs and the arguments of each launch in a call."""
-    importlib.import_module("torchbm3d.backends.triton")
-    model, found = getattr(torchbm3d, name)(backend="triton", check_finite=False), []
+    model = getattr(torchbm3d, name)(backend="triton", check_finite=False)
     shape = (512, 512) if model.ndim == 2 else (64, 64, 64)
     x = torch.rand(1, channels, *shape, requires_grad=backward)
     sigma = 0.1
@@ -39,11 +80,7 @@ def launches(name: str, uneven: bool, backward: bool, channels: int = 1) -> list
         lags = torch.ones(1, channels, *(1,) * model.ndim)
         sigma = torchbm3d.Noise(torch.full((1, channels), 0.1), lags=lags, places=x.detach())
 
-    def record(kernel, *arguments, grid, warmup, **constants):
-        found.append((kernel, math.prod(grid), arguments, constants))
-
-    with mock.patch.object(triton.JITFunction, "run", record), triton.knobs.runtime.scope():
-        triton.knobs.runtime.interpret = True  # which lets tensors on the CPU through
+    with recorded() as found:
         with torch.no_grad():
             model(x, sigma)
         if backward:
@@ -94,8 +131,13 @@ def main() -> None:
     parser.add_argument("--backward", action="store_true", help="those of the gradient too")
     parser.add_argument("--targets", nargs="+", type=int, choices=SHARED, default=PARAMETERS)
     parser.add_argument("--channels", type=int, default=1, help="3 for colour")
+    parser.add_argument("--calls", action="store_true", help="count torch's operators instead")
     args = parser.parse_args()
-    header("Model", "Kernel", "Target", "Registers", "Spilled", "Shared", "Instructions", *KINDS)
+    if args.calls:
+        return calls()
+    needs = "Registers", "Spilled", "Shared"
+    header("Model", "Kernel", "Target", *needs, "Instructions", *KINDS, "Blocks")
+    blank = [""] * (1 + len(KINDS))
     for name in args.only:
         launched = launches(name, args.blind, args.backward, args.channels)
         for architecture in args.targets:
@@ -109,8 +151,9 @@ def main() -> None:
                 counts = {kind: n * programs / 1e6 for kind, n in counts.items() if issued}
                 total.update(counts)
                 label = kernel.__name__.removesuffix("_kernel")
-                row(name, label, f"sm_{architecture}", *resources, *counts.values())
-            row(name, "all", f"sm_{architecture}", "", "", "", *total.values())
+                cells = *resources, *(counts.values() or blank), programs
+                row(name, label, f"sm_{architecture}", *cells)
+            row(name, "all", f"sm_{architecture}", "", "", "", *(total.values() or blank), "")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ LINE = re.compile(
 COMPARE = {name.upper(): getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")}
 COMBINE = {"AND": operator.and_, "OR": operator.or_, "XOR": operator.xor}
 ZEROS = ["SRZ"], ["-RZ", "RZ", "0", "0"]  # the compiler's other ways to clear a register
+CONSTANT = re.compile(r"c\[0x0\]\[(0x\w+)\]")
 PREDICATE = re.compile(r"!?U?P[\dT]")
 
 
@@ -74,6 +75,8 @@ def _write(known: dict[str, int], opcode: str, operands: list[str], certain: boo
                 known.pop(word := f"{register[1]}{int(register[2]) + i}", None)
                 if certain and operands[1:] in ZEROS:
                     known[word] = 0
+                if certain and name == "LDC" and (at := CONSTANT.fullmatch(operands[1])):
+                    known[word] = known.get(f"c[0x0][{int(at[1], 16) + 4 * i:#x}]")
     known.update(zip(operands[:count], map(signed, results), strict=False))
 
 

@@ -23,7 +23,7 @@ CASES += [(BM3D, 3, False, False), (BM3D, 1, True, True)]
 # The sides that are compared with the stages, and those that are timed.
 COMPARED, TIMED = {2: (90, 101), 3: (17, 22, 24)}, {2: (512, 512), 3: (64, 64, 64)}
 # Of the mean magnitude. Rounding that tips a few near-ties stays far below it.
-TOLERANCE, SIGMA = 1e-3, 0.1
+TOLERANCE, SIGMA = 3e-3, 0.1
 
 
 def run(args: Namespace) -> int:

@@ -7,7 +7,7 @@ import torch
 import triton
 
 from ..specs import Filtering, Search
-from .launch import accumulate, adjoint, convert, estimate, match
+from .launch import accumulate, adjoint, bins_in, convert, estimate, match
 
 __all__ = ["accumulate", "adjoint", "convert", "estimate", "match"]  # with those below, the Kernels
 MIXED = (3,)
@@ -30,8 +30,8 @@ def device_obstacle(device: torch.device, dtype: torch.dtype) -> str | None:
 def match_obstacle(spec: Search) -> str | None:
     if spec.prefilter is not None:
         return "it has no kernel for the thresholded distance"
-    if math.prod(spec.window) > 16384:
-        return "its kernel searches windows of up to 16,384 offsets"
+    if math.prod(spec.window) > 16384 or bins_in(spec) > 4096:
+        return "its kernel searches windows of up to 16,384 offsets, in up to 4,096 runs of 8"
     return None
 
 

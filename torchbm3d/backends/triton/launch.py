@@ -35,13 +35,19 @@ def _three(values: Shape, depth: int = 1) -> Shape:
     return (depth, *values)[-3:]
 
 
+def bins_in(spec: Search) -> int:
+    """How many bins of candidates its window has."""
+    depth, height, width = _three(spec.window)
+    return depth * cdiv(height, RUN.value) * width
+
+
 def match(spec: Search, guide: Guide, grid: Grid) -> Matches:
     image, count = guide.image, _three(grid.shape)
-    window, (depth, rows, columns) = _three(spec.window), count
-    bins = window[0] * cdiv(window[1], RUN.value) * window[2]
+    (depth, rows, columns), bins = count, bins_in(spec)
     bands, warps = len(image) * depth * cdiv(rows, 2), cdiv(bins, 32)
     # A long strip of a band shares more, and short ones keep more of a GPU busy.
-    length = min(max(bands * columns * warps // PROGRAMS, 4), 32)
+    shortest = 4 if spec.step[-1] < spec.patch_size[-1] else 1
+    length = min(max(bands * columns * warps // PROGRAMS, shortest), 32)
     length = cdiv(columns, strips := cdiv(columns, length))
     at_once = min(max(MOST_MINIMA // (2 * columns * bins), 1), bands)
 
@@ -50,13 +56,13 @@ def match(spec: Search, guide: Guide, grid: Grid) -> Matches:
     size = minima.new_empty(len(image), math.prod(count))
     position = minima.new_empty(*size.shape, spec.group_size, len(grid.shape))
     penalty, cutoff = (bordered if x is None else x.contiguous() for x in guide[1:3])
-    sizes = image.shape[1] * _three(spec.patch_size)[0], *_three(bordered.shape[2:]), *count
+    planes, biased = image.shape[1] * _three(spec.patch_size)[0], int(guide.penalty is not None)
+    sizes = planes, *_three(bordered.shape[2:]), *count, biased
     constants = {
         "PATCH": Table(_three(spec.patch_size)),
         "STEP": Table(_three(spec.step)),
-        "WINDOW": Table(window),
+        "WINDOW": Table(_three(spec.window)),
         "BINS": bins,
-        "BIASED": guide.penalty is not None,
         "ANGULAR": spec.angular,
         "num_warps": 1,
         "num_stages": 1,
@@ -175,7 +181,9 @@ def adjoint(
     of_tables = noisy.new_zeros(2, *shape[:2], COPIES.value, *shape[2:])
     given = (x.contiguous() for x in (noisy if widths is None else widths, *gradients))
     arguments = *given, of_noisy, *of_others, *of_tables
-    _launch(adjoint_kernel, spec, operands, matches, *arguments, SURROGATE=widths is not None)
+    # Left to itself, the assembler spills a few bytes to get below a round number of registers.
+    options = {"SURROGATE": widths is not None, "maxnreg": 255}
+    _launch(adjoint_kernel, spec, operands, matches, *arguments, **options)
     return Gradients(of_noisy, *of_others, *of_tables.sum(3))
 
 
@@ -185,7 +193,7 @@ def _launch(
     operands: Operands,
     matches: Matches,
     *others: Tensor,
-    **constants: bool,
+    **constants: int,
 ) -> None:
     """Either kernel of a group."""
     noisy = operands.noisy.contiguous()

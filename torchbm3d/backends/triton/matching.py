@@ -34,13 +34,13 @@ def screen_kernel(
     count_z: int,
     count_y: int,
     count_x: int,
+    biased: int,
     first_band: int,
     length: int,
     PATCH: tl.constexpr,
     STEP: tl.constexpr,
     WINDOW: tl.constexpr,
     BINS: tl.constexpr,
-    BIASED: tl.constexpr,
     ANGULAR: tl.constexpr,
 ) -> None:
     """32 bins of ``length`` references in a *band*, which is two rows of them.
@@ -61,10 +61,11 @@ def screen_kernel(
     bins = tl.program_id(1) * WARP + tl.arange(0, WARP)
     first = _first(tl.minimum(bins, BINS - 1), WINDOW)
     shift = _shift(first, shape, WINDOW)
-    start = _penalties(penalty, sample, first, WINDOW, RUN, BIASED) * 2
+    start = _penalties(penalty, biased, sample, first, WINDOW, RUN) * 2
     sums = start * OPEN  # [open reference][row][candidate]
     target = minima + (band * 2 * count_x + x) * BINS + bins
-    for i in range(1 - OPEN, length):
+    for newest in range(length + OPEN - 1):
+        i = newest - (OPEN - 1)  # the reference that ends in this round
         for plane in range(planes):
             top = own + _plane(plane, shape, PATCH)
             for column in tl.range(STEP[2], loop_unroll_factor=STEP[2] if STEP[2] < 6 else 1):
@@ -73,7 +74,7 @@ def screen_kernel(
         for row in tl.static_range(2):
             found = sums[row * RUN : (row + 1) * RUN]
             if ANGULAR:
-                done = own + row * STEP[1] * width - (OPEN - 1 + tl.minimum(i, 0)) * STEP[2]
+                done = own + row * STEP[1] * width - tl.minimum(newest, OPEN - 1) * STEP[2]
                 found = _angles(found, done, shift, channels, shape, PATCH)
             # No other lane, here or in another program, has this bin of this reference.
             exists = (i >= 0) & (x + i < count_x) & (bins < BINS)
@@ -97,6 +98,7 @@ def match_kernel(
     count_z: int,
     count_y: int,
     count_x: int,
+    biased: int,
     first_band: int,
     start_z: int,
     start_y: int,
@@ -105,7 +107,6 @@ def match_kernel(
     STEP: tl.constexpr,
     WINDOW: tl.constexpr,
     BINS: tl.constexpr,
-    BIASED: tl.constexpr,
     ANGULAR: tl.constexpr,
     AXES: tl.constexpr,
     MEMBERS: tl.constexpr,
@@ -126,15 +127,16 @@ def match_kernel(
 
     # The reference leads its group even among ties, so it and its bin have the key -1.
     keys: tl.tuple = ()
-    for low in tl.static_range(0, BINS, LANES):
-        key = tl.load(minima + n * BINS + low + lane, low + lane < BINS, ABSENT)
-        keys += (tl.where(low + lane == OWN_BIN, -1, key),)
-    bins = _smallest(keys, lane, LANES, lane // PARTS, MEMBERS)
+    names = tl.arange(0, WARP * padded((BINS - 1) // (16 * WARP) + 1))  # at most 16 keys for each
+    for low in tl.static_range(0, BINS, names.numel):
+        key = tl.load(minima + n * BINS + low + names, low + names < BINS, ABSENT)
+        keys += (tl.where(low + names == OWN_BIN, -1, key),)
+    bins = _smallest(keys, names, names.numel, lane // PARTS, MEMBERS)
     first = _first(tl.maximum(bins, 0), WINDOW) + lane % PARTS * (RUN // PARTS) * WINDOW[2]
 
     own = _corner(guide, sample, (z, y, x), channels, shape, STEP, WINDOW, ANGULAR)
     shift = _shift(first, shape, WINDOW)
-    sums = _penalties(penalty, sample, first, WINDOW, RUN // PARTS, BIASED)
+    sums = _penalties(penalty, biased, sample, first, WINDOW, RUN // PARTS)
     for plane in range(planes):
         top = own + _plane(plane, shape, PATCH)
         for column in tl.range(PATCH[2], loop_unroll_factor=PATCH[2] if PATCH[2] < 9 else 1):
@@ -222,11 +224,11 @@ def _shift(index: tl.tensor, shape: tl.tuple, WINDOW: tl.constexpr) -> tl.tensor
 @triton.jit
 def _penalties(
     penalty: tl.tensor,
+    biased: tl.tensor,
     sample: tl.tensor,
     first: tl.tensor,
     WINDOW: tl.constexpr,
     COUNT: tl.constexpr,
-    BIASED: tl.constexpr,
 ) -> tl.tuple:
     """Where the distances of a run of candidates start: at infinity below the window."""
     dz, dy, dx = _offsets(first, WINDOW)
@@ -234,7 +236,7 @@ def _penalties(
     found: tl.tuple = ()
     for t in tl.static_range(COUNT):
         inside = dy + t < WINDOW[1]
-        value = tl.load(source + t * WINDOW[2], inside) if BIASED else 0.0
+        value = tl.load(source + t * WINDOW[2], inside & (biased != 0), 0.0)
         found += (tl.where(inside, value, float("inf")),)
     return found
 
@@ -242,8 +244,9 @@ def _penalties(
 @triton.jit
 def _column(top: tl.tensor, pitch: tl.tensor, COUNT: tl.constexpr) -> tl.tuple:
     pixels: tl.tuple = ()
-    for row in tl.static_range(COUNT):
-        pixels += (tl.load(top + row * pitch),)
+    for _ in tl.static_range(COUNT):
+        pixels += (tl.load(top),)
+        top += pitch
     return pixels
 
 
@@ -335,12 +338,12 @@ def _smallest(
     for t in tl.static_range(len(keys)):
         key = keys[t] & -SLOTS | t
         longer: tl.tuple = ()
-        for i in tl.static_range(t):
+        for i in tl.static_range(len(queue)):
             longer += (tl.minimum(queue[i], key),)
             key = tl.maximum(queue[i], key)
         longer += (key,)
         queue = longer
-    chosen = tl.zeros_like(names) - 1
+    chosen = tl.zeros_like(rank) - 1
     for k in range(COUNT):
         least = tl.min(queue[0])
         name = tl.min(tl.where(queue[0] == least, names, ABSENT))
