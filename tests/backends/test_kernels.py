@@ -172,6 +172,11 @@ def test_triton_for_the_defaults(kind, index, shape, gpu):
 
 
 @pytest.mark.slow
+def test_triton_for_groups_of_every_size(gpu):
+    compare(triton, BM3D(profile="paper").to(gpu).steps[1], (32, 44), device=gpu)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "matcher",
     [
