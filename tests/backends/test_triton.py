@@ -91,6 +91,7 @@ def test_the_emulator_notices_a_write_out_of_bounds():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(triton.__version__ < "3.8", reason="3.5's runs no loop with NumPy 2.4")
 def test_the_interpreter_runs_the_kernels_too():
     code = (
         "import torch; from torchbm3d import BM3D; from torchbm3d.models import *\n"
