@@ -137,6 +137,7 @@ def test_numba_converts_to_the_same_bits(channels, back):
 def test_the_default_steps_have_triton_kernels_and_a_check_that_good_kernels_pass(kind):
     for step in kind().steps:
         spec, cpu = spec_of(step), torch.device("cpu")
+        assert triton.device_obstacle(torch.device("cuda"), torch.float32) is None
         assert triton.match_obstacle(spec.search) is None
         assert triton.filter_obstacle(spec) is None
         checks.check(numba, spec, step, cpu)

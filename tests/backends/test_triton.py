@@ -73,7 +73,7 @@ def test_values_that_are_no_numbers_lead_no_kernel_astray(bad, gpu):
     z = noisy(photo(5, 6)).to(gpu)
     model = BM3D(0.1, profile=TINY, backend="triton", check_finite=False)
     assert_alike(model(z), BM3D(0.1, profile=TINY, backend="torch")(z), 10)
-    assert not model(z * bad).isfinite().any()
+    assert model(z * bad).isnan().all()
 
 
 @triton.jit
@@ -120,12 +120,18 @@ def test_the_default_compiles_for_real_gpus_without_spills(target):
 @pytest.mark.slow
 @pytest.mark.skipif(triton.__version__ < "3.8", reason="the figures are those of Triton 3.8")
 @pytest.mark.parametrize(
-    ("model", "limits"), [("BM3D", (400, 80, 4.3, 1.965)), ("BM4D", (800, 120, 17.4, 1.9))]
+    ("model", "target", "limits"),
+    [
+        ("BM3D", 80, (400, 80, 4.3, 1.965)),
+        ("BM3D", 90, (400, 80, 4.6, 1.965)),
+        ("BM4D", 80, (800, 120, 17.4, 1.9)),
+    ],
 )
-def test_instructions_loads_barriers_and_atomics_stay_few(model, limits):
-    *kernels, total = compiled(f"--only {model} --targets 80")
+def test_instructions_loads_barriers_and_atomics_stay_few(model, target, limits):
+    *kernels, total = compiled(f"--only {model} --targets {target}")
     assert {row[3] for row in kernels} == {"0"}
     assert all(most / 4 < float(n) <= most for n, most in zip(total[5:9], limits, strict=True))
+    assert float(total[8]) > 1.8  # every member's pixels are added
 
 
 @pytest.mark.parametrize(
