@@ -11,10 +11,14 @@ from skimage import data
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
 from torchbm3d.evaluation.protocol import score
+from torchbm3d.models import HardStep, Profile, WienerStep
 
 MODELS = [BM3D, GBM3D, GaussianThresholdBM3D, BM4D]
 PROFILES = [(model, name) for model in MODELS for name in model.profiles]
 ROOT = Path(__file__).parent.parent
+# A profile whose kernels compile quickly.
+SMALL = {"patch_size": 2, "step": 2, "search_radius": 2, "group_size": 2}
+TINY = Profile(HardStep(**SMALL), WienerStep(**SMALL))
 
 
 @functools.cache

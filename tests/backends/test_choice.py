@@ -4,19 +4,16 @@ import warnings
 
 import pytest
 import torch
-from support import PROFILES, assert_alike, noisy, photo
+from support import PROFILES, TINY, assert_alike, noisy, photo
 from torch import nn
 
 from torchbm3d import BM3D
 from torchbm3d.backends import BackendOptions, choice, portable, run, specs, triton
 from torchbm3d.backends.numba import compiler
 from torchbm3d.backends.triton import launch
-from torchbm3d.models import HardStep, Profile, WienerStep
 from torchbm3d.stages.step import StepInputs
 
 GPU = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-SMALL = {"patch_size": 2, "step": 2, "search_radius": 2, "group_size": 2}
-TINY = Profile(HardStep(**SMALL), WienerStep(**SMALL))
 
 
 @pytest.mark.parametrize(("kind", "profile"), PROFILES)

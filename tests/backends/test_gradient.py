@@ -4,14 +4,14 @@ import types
 
 import pytest
 import torch
-from support import noisy, photo, threads
+from support import TINY, noisy, photo, threads
 from torch import nn
 
 from torchbm3d import BM3D, BM4D, GaussianThresholdBM3D
 from torchbm3d.backends import BackendOptions, choice, gradient, numba, specs, triton
 from torchbm3d.backends.compiled import KernelStep
 from torchbm3d.backends.interface import KernelError
-from torchbm3d.models import HardStep, Profile, WienerStep
+from torchbm3d.models import HardStep, WienerStep
 from torchbm3d.stages.framing import covered
 from torchbm3d.stages.groups import Matches
 from torchbm3d.stages.step import StepInputs
@@ -192,12 +192,11 @@ def doubled(*arguments, adjoint=triton.adjoint):
 @pytest.mark.usefixtures("gpu")
 def test_auto_warns_of_a_bad_adjoint_and_takes_the_stages(kernels, fault, message, monkeypatch):
     name, device = ("numba", "cpu") if kernels is numba else ("triton", GPU)
-    options = {"patch_size": 2, "step": 2, "search_radius": 2, "group_size": 2}
-    z, profile = noisy(photo(3, 4)).to(device), Profile(HardStep(**options), WienerStep(**options))
+    z = noisy(photo(3, 4)).to(device)
 
     def slope(backend):
         sigma = torch.tensor(0.1, device=device, requires_grad=True)
-        y = BM3D(profile=profile, backend=backend)(z, sigma, pilot=z.flip(-1))
+        y = BM3D(profile=TINY, backend=backend)(z, sigma, pilot=z.flip(-1))
         return torch.autograd.grad(y.square().sum(), sigma)
 
     monkeypatch.setattr(choice, "_WORKS", {})

@@ -10,17 +10,13 @@ import torch
 import triton
 import triton.language as tl
 from ptx import PtxError, on_ptx
-from support import ROOT, assert_alike, blotchy, noisy, photo
+from support import ROOT, SMALL, TINY, assert_alike, blotchy, noisy, photo
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torchbm3d import BM3D, BM4D, estimate_noise
 from torchbm3d.backends import choice
 from torchbm3d.backends.triton import launch
-from torchbm3d.models import HardStep, Profile, WienerStep
 from torchbm3d.tensors import tracing
-
-SMALL = {"patch_size": 2, "step": 2, "search_radius": 2, "group_size": 2}
-TINY = Profile(HardStep(**SMALL), WienerStep(**SMALL))
 
 
 @pytest.fixture

@@ -42,10 +42,11 @@ def check(kernels: Kernels, spec: Search | Filtering, stage: Any, device: torch.
             if not agreement > 0.97:
                 raise KernelError(f"only {float(agreement):.0%} of the matches agree")
             if isinstance(spec, Filtering):
-                y = torch.div(*KernelStep(kernels, spec, stage).accumulate(inputs))
+                on = KernelStep(kernels, spec, stage)
+                y = torch.div(*on.accumulate(inputs))
                 _compare(y, torch.div(*stage.filter(inputs, matches, grid.shape)))
                 if len(stage.shifts) == 1:
-                    _check_whole_step(KernelStep(kernels, spec, stage), inputs)
+                    _check_whole_step(on, inputs)
 
 
 def _check_whole_step(on: KernelStep, inputs: StepInputs) -> None:

@@ -64,8 +64,7 @@ def _run(step: Step, inputs: StepInputs, options: BackendOptions, given: ByShift
 
 def _choose(step: Step, inputs: StepInputs, backend: str) -> tuple[specs.Filtering | None, bool]:
     """The step's description if kernels can run it, and whether autograd has to record them."""
-    search = specs.search_of(step.matcher)
-    spec = search if isinstance(search, str) else specs.filtering_of(step, search)
+    spec = specs.filtering_of(step, specs.search_of(step.matcher))
     held = [] if isinstance(spec, str) else specs.settings_of(step)
     recorded = needs_gradient([*inputs.tensors(), *held])
     if has_tangents() or (recorded and is_traced(inputs.noisy)):
@@ -82,7 +81,7 @@ def _choose(step: Step, inputs: StepInputs, backend: str) -> tuple[specs.Filteri
 def explain(step: Step, x: Tensor) -> str:
     """Which backends "auto" has given to the step for input like ``x``, and why."""
     search = specs.search_of(step.matcher)
-    spec = search if isinstance(search, str) else specs.filtering_of(step, search)
+    spec = specs.filtering_of(step, search)
     matching, filtering = choice.explain(search, x), choice.explain(spec, x)
     return matching if matching == filtering else f"matching on {matching}; the rest on {filtering}"
 

@@ -123,8 +123,10 @@ def search_of(matcher: Any) -> Search | str:
     )
 
 
-def filtering_of(step: Any, search: Search) -> Filtering | str:
-    """The description of a step, or why no kernel can stand in for it."""
+def filtering_of(step: Any, search: Search | str) -> Filtering | str:
+    """The description of a step, or why no kernel can stand in for it or for its matcher."""
+    if isinstance(search, str):
+        return search
     if type(step) not in (Step, StackStep):
         return f"it has no kernel for the step {type(step).__name__}"
     stacked = isinstance(step, StackStep)
