@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-# Numba and torch's tracers make millions of small objects, and collecting them is slow.
+# Torch's tracers make millions of small objects, and collecting them is slow.
 gc.set_threshold(100_000, 50, 100)
 
 

@@ -1,10 +1,9 @@
-"""Imports point one way, and other libraries' private names stay in their files."""
+"""Imports point one way, and torch's private names stay in their file."""
 
 import ast
 import importlib
 import re
 
-import pytest
 from support import ROOT
 
 import torchbm3d
@@ -37,15 +36,10 @@ def test_imports_point_down():
     assert not any("torchbm3d.cli" in p.read_text("utf-8") for p in ROOT.glob("scripts/**/*.py"))
 
 
-@pytest.mark.parametrize(
-    ("pattern", "home"),
-    [
-        (r"\btorch(\.\w+)*\._[a-zA-Z]|\._forward_hooks|\._dynamo|\._modules", "private_torch.py"),
-        (r"numba\.core|\._cache\b", "private_numba.py"),
-    ],
-)
-def test_private_names_have_one_file(pattern, home):
-    assert [path.name for path in FILES if re.search(pattern, path.read_text("utf-8"))] == [home]
+def test_private_names_have_one_file():
+    pattern = r"\btorch(\.\w+)*\._[a-zA-Z]|\._forward_hooks|\._dynamo|\._modules"
+    found = [path.name for path in FILES if re.search(pattern, path.read_text("utf-8"))]
+    assert found == ["private_torch.py"]
 
 
 def test_the_api_reference_has_every_public_name():

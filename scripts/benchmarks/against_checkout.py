@@ -37,6 +37,7 @@ def main() -> None:
     grey = load_clean(args.data / "set12" / "08.png")
     cases = {
         "512²": ("BM3D", grey, 3),
+        "256²": ("BM3D", grey[:, 128:384, 128:384].clone(), 7),
         "64²": ("BM3D", grey[:, 224:288, 224:288].clone(), 25),
         "Colour, 481×321": ("BM3D", measuring.images(args.data / "cbsd8")[0], 3),
         "BM4D, 64³": ("BM4D", measuring.volume(args.data, *VOLUMES[0][:2]), 1),

@@ -115,7 +115,7 @@ def test_auto_warns_once_of_bad_triton_kernels(owner, name, fault, message, monk
 def test_auto_warns_once_when_numba_cannot_compile(monkeypatch):
     z, model = noisy(photo(9, 9)), BM3D(0.1, profile=TINY)
     monkeypatch.setattr(choice, "_WORKS", {})
-    monkeypatch.setattr(compiler, "entry_point", lambda dispatcher, _: dispatcher._gone)
+    monkeypatch.setattr(compiler, "_load", lambda function, *_: function._gone)
     with pytest.warns(UserWarning, match="numba kernels failed.*_gone") as caught:
         results = [model(z), model(z.clone().requires_grad_()), torch.vmap(model)(z[None])[0]]
     assert sum("torchbm3d" in str(each.message) for each in caught) == 1

@@ -1,14 +1,20 @@
 import signal
+import subprocess
+import sys
 import threading
+import types
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from support import noisy, photo, threads
 
-from torchbm3d import BM3D, BM4D
+from torchbm3d import BM3D, BM4D, GBM3D
 from torchbm3d.backends import specs
-from torchbm3d.backends.numba import filtering, rounds, tiles
+from torchbm3d.backends.numba import rounds, tiles
+from torchbm3d.backends.numba import threads as sharing
+from torchbm3d.backends.numba.compiler import Kernel
 from torchbm3d.stages.framing import frame_for
 
 
@@ -29,24 +35,75 @@ def test_a_forked_data_loader_worker():
         assert torch.equal(next(iter(loader)), expected)
 
 
+def meet(c, queue, before, seats):
+    """Each job waits until all are taken, so there has to be a thread for each."""
+    job = sharing.take(queue)
+    seats[job] = 1
+    sharing.finish(queue, job)
+    for other in range(queue[1]):
+        sharing.wait(queue, other)
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_threads_run_side_by_side(openmp, monkeypatch):
+    monkeypatch.setattr(sharing, "_OPENMP", sharing._OPENMP * openmp)
+    seats = np.zeros(5, np.int64)
+    with threads(5):
+        sharing.share([sharing.Phase(Kernel(meet), 0, 3, (seats,))], 3)
+    assert seats.tolist() == [1, 1, 1, 0, 0]
+
+
 @pytest.mark.parametrize("count", [1, 3])
 def test_torch_sets_the_number_of_threads(count, monkeypatch):
-    barrier, original = threading.Barrier(count, timeout=30), filtering.TileFilter.__call__
-    seen = set()
-
-    def wait(*arguments):
-        barrier.wait()
-        seen.add(threading.get_ident())
-        return original(*arguments)
-
-    monkeypatch.setattr(filtering.TileFilter, "__call__", wait)
+    seen = []
+    monkeypatch.setattr(rounds, "share", lambda *given: seen.append(given[1]))
     with threads(count):
         BM3D(0.1, wiener=False)(torch.rand(12, 1, 16, 16))
-    assert len(seen) == count
+    assert seen == [count]
+
+
+def test_the_result_is_the_same_where_no_thread_can_be_started(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    z = noisy(photo(40, 200))
+    with threads(2):
+        expected = BM3D(0.1)(z)
+        monkeypatch.setattr(sharing, "_OPENMP", [])
+        assert torch.equal(BM3D(0.1)(z), expected)
+        monkeypatch.setattr(threading.Thread, "start", refuse)
+        assert torch.equal(BM3D(0.1)(z), expected)
+
+
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_one():
+    program = """
+import threading, torch, torchbm3d
+def work():
+    threading.main_thread().join()
+    torch.set_num_threads(2)
+    for model in torchbm3d.BM3D(), torchbm3d.GBM3D(25), torchbm3d.BM3D(50, profile="paper"):
+        print(model(torch.rand(300, 300)).isfinite().all().item())
+threading.Thread(target=work).start()
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("True\n" * 3, "")
+
+
+def test_a_waiting_thread_yields_on_windows(monkeypatch):
+    libraries = {"kernel32": types.SimpleNamespace(SwitchToThread="found")}
+    monkeypatch.setattr(sharing.ctypes, "CDLL", libraries.get)
+    assert sharing.yielder("nt") == "found"
 
 
 @pytest.mark.parametrize(
-    ("kind", "shape"), [(BM3D, (2, 3, 140, 135)), (BM3D, (1, 1, 2, 290)), (BM4D, (1, 1, 37, 25, 6))]
+    ("kind", "shape"),
+    [
+        (GBM3D, (2, 1, 150, 300)),
+        (BM3D, (2, 3, 140, 135)),
+        (BM3D, (1, 1, 2, 290)),
+        (BM4D, (1, 1, 37, 25, 6)),
+    ],
 )
 def test_the_bits_do_not_depend_on_how_tiles_are_dealt_out(kind, shape, monkeypatch):
     z = noisy(torch.rand(shape))
@@ -61,12 +118,18 @@ def test_512_squared_has_a_tile_for_each_of_32_threads():
     for step in BM3D().steps:
         frame = frame_for(step.matcher, (512, 512), *step.shifts)
         assert (
-            tiles.schedule_for(specs.search_of(step.matcher), (512, 512), frame).tiles.number >= 32
+            tiles.schedule_for(
+                specs.search_of(step.matcher),
+                (512, 512),
+                frame,
+                tiles.tile_size(step.matcher.step, (512, 512)),
+            ).tiles.number
+            >= 32
         )
 
 
 def test_ctrl_c_stops_a_long_call(monkeypatch):
-    calls, original = [], filtering.TileFilter.__call__
+    calls, original = [], rounds.share
 
     def interrupt(*arguments):
         calls.append(1)
@@ -74,7 +137,7 @@ def test_ctrl_c_stops_a_long_call(monkeypatch):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return original(*arguments)
 
-    monkeypatch.setattr(filtering.TileFilter, "__call__", interrupt)
+    monkeypatch.setattr(rounds, "share", interrupt)
     monkeypatch.setattr(rounds, "SHARE", 1)  # or the call would be one round, and over at once
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with threads(2), pytest.raises(KeyboardInterrupt):

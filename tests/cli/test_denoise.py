@@ -428,7 +428,7 @@ def test_messages_name_flags(capsys):
 def test_compiling_is_said_once(monkeypatch, capsys):
     def compiles(_):
         for value in (uuid.uuid4().int % 2**30, uuid.uuid4().int % 2**30):
-            Kernel(_nothing, value=value)()
+            Kernel(_nothing, value=value).pack()
         return 0
 
     monkeypatch.setattr("torchbm3d.cli.denoise.run", compiles)

@@ -45,8 +45,7 @@ def check(kernels: Kernels, spec: Search | Filtering, stage: Any, device: torch.
                 on = KernelStep(kernels, spec, stage)
                 y = torch.div(*on.accumulate(inputs))
                 _compare(y, torch.div(*stage.filter(inputs, matches, grid.shape)))
-                if len(stage.shifts) == 1:
-                    _check_whole_step(on, inputs)
+                _check_whole_step(on, inputs)
 
 
 def _check_whole_step(on: KernelStep, inputs: StepInputs) -> None:
@@ -57,9 +56,9 @@ def _check_whole_step(on: KernelStep, inputs: StepInputs) -> None:
     )
     assert noisy is not None
     inputs = inputs._replace(noisy=noisy, pilot=pilot, local=local, guide_mix=on.step.guide_mix)
-    if (y := on.estimate(inputs, None)) is not None:
-        sums = on.accumulate(on.step.framed(inputs, *on.step.shifts)[0])
-        _compare(y, quotient([sums], on.step.shifts, noisy.shape[2:]))
+    if (y := on.estimate(inputs, [None] * len(on.step.shifts))) is not None:
+        sums = (on.accumulate(on.step.framed(inputs, shift)[0]) for shift in on.step.shifts)
+        _compare(y, quotient(sums, on.step.shifts, noisy.shape[2:]))
 
 
 def check_conversion(kernels: Kernels, device: torch.device) -> None:

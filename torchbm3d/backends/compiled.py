@@ -1,6 +1,7 @@
 """From stages and their inputs to calls of a backend's kernels."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -58,15 +59,17 @@ class KernelStep(NamedTuple):
         operands, matches, grid = self.arguments(inputs, given)
         return self.kernels.accumulate(self.spec, operands.detached(), matches, grid, self.options)
 
-    def estimate(self, inputs: StepInputs, given: Matches | None) -> Tensor | None:
-        """The result of a step with one shift, from inputs that have no frame yet."""
+    def estimate(self, inputs: StepInputs, given: Sequence[Matches | None]) -> Tensor | None:
+        """The step's result, from inputs that have no frame yet and any groups for each shift."""
         kernels, spec, step, options = self
         operands = specs.operands_of(step, spec, inputs).detached()
         guide = specs.guide_of(step.matcher, inputs._replace(guide_mix=0.0))  # the kernel mixes it
         if inputs.pilot is not None:
             guide = guide._replace(noisy=operands.noisy, share=inputs.guide_mix)
-        frame = _frame(spec.search, step.matcher, inputs.noisy.shape[2:], *step.shifts)
-        return kernels.estimate(spec, given or guide, operands, frame, options)
+        frames = [_frame(spec.search, step.matcher, inputs.noisy.shape[2:], s) for s in step.shifts]
+        return kernels.estimate(
+            spec, [known or guide for known in given], operands, frames, options
+        )
 
 
 @functools.lru_cache(64)

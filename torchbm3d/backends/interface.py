@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Collection, Iterator
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -15,8 +15,6 @@ from ..tensors.geometry import Shape
 from ..tensors.private_torch import is_fake
 from .specs import Filtering, Guide, Operands, Search
 
-Pair = tuple[Any, Any]  # of tensors, or of arrays, on which small operations cost less
-
 
 class BackendOptions(NamedTuple):
     """How the steps of one call are run. None of it changes the result, but for rounding."""
@@ -24,6 +22,7 @@ class BackendOptions(NamedTuple):
     backend: str = "auto"
     memory_budget: int | None = None
     origin: Shape = ()  # where the data starts in a larger array, so that sums keep its order
+    whole: Shape = ()  # that array's shape, which sets the size of tiles
     advance: Callable[[float], object] | None = None  # gets each finished fraction of a step
 
     def budget(self, x: torch.Tensor) -> int:
@@ -36,7 +35,7 @@ class BackendOptions(NamedTuple):
         if backend == "auto" and (is_fake(x) or x.is_meta):  # those are used to check the stages
             backend = "torch"
         shared = advance and (lambda done: advance(done / shifts))
-        return self._replace(backend=backend, advance=shared)
+        return self._replace(backend=backend, whole=self.whole or x.shape[2:], advance=shared)
 
 
 class Tile(NamedTuple):
@@ -53,11 +52,10 @@ class Tile(NamedTuple):
 
 
 class Division(NamedTuple):
-    """The most references along each axis and the most samples in a tile, and tiles at a time."""
+    """The most references along each axis and the most samples in a tile."""
 
     size: Shape
     samples: int = 1
-    threads: int = 1
 
 
 def at_most(most: int, count: Shape) -> Division:
@@ -81,7 +79,7 @@ class Matcher(Divides, Protocol):
 
 
 class Filter(Divides, Protocol):
-    def __call__(self, tile: Tile, matches: Matches) -> Pair:
+    def __call__(self, tile: Tile, matches: Matches) -> Sums:
         """The numerator and the denominator over the tile's area."""
 
 
@@ -130,12 +128,12 @@ class Kernels(Protocol):
     def estimate(
         self,
         spec: Filtering,
-        guide: Guide | Matches,
+        guides: Sequence[Guide | Matches],
         operands: Operands,
-        frame: Frame,
+        frames: Sequence[Frame],
         options: BackendOptions,
     ) -> Tensor | None:
-        """The whole step, from images not yet in their frame; None if this one needs them so."""
+        """The whole step, from images not yet in their frames; None if this one needs them so."""
 
     def convert(self, x: Tensor, conversion: Conversion) -> Tensor:
         """:func:`~torchbm3d.tensors.components.convert` in one pass."""

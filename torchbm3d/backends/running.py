@@ -88,7 +88,7 @@ def explain(step: Step, x: Tensor) -> str:
 
 def _on_kernels(on: KernelStep, inputs: StepInputs, given: ByShift, recorded: bool) -> Tensor:
     shifts, noisy = on.step.shifts, inputs.noisy
-    if len(shifts) == 1 and not recorded and (y := on.estimate(inputs, given[0])) is not None:
+    if not recorded and (y := on.estimate(inputs, given)) is not None:
         return y
     accumulate = gradient.accumulate if recorded else KernelStep.accumulate
     sums = (accumulate(on, on.step.framed(inputs, s)[0], given[i]) for i, s in enumerate(shifts))

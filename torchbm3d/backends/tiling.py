@@ -1,13 +1,7 @@
 """The one tiler: it cuts a grid of references into tiles, runs them, and joins their results."""
 
 import itertools
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from ..stages import FFTMatcher
@@ -15,12 +9,10 @@ from ..stages.framing import Sums
 from ..stages.groups import Grid, Matches
 from ..stages.step import Step
 from ..tensors.geometry import Shape
-from .interface import BackendOptions, Division, Filter, Matcher, Pair, Tile
+from .interface import BackendOptions, Division, Filter, Matcher, Tile
 from .specs import Search
 
 Layout = FFTMatcher | Search
-Job = TypeVar("Job")
-Result = TypeVar("Result")
 
 
 def reach(step: Step) -> Shape:
@@ -66,8 +58,9 @@ def match(matcher: Matcher, layout: Layout, tile: Tile) -> Matches:
     division = matcher.divide(count)
     if end - first <= division.samples and all(n <= division.size[i] for i, n in enumerate(count)):
         return matcher(tile)
-    parts, joined = split(tile, layout, division), list[Tensor]()
-    for part, found in zip(parts, in_order(matcher, parts, division.threads), strict=True):
+    joined: list[Tensor] = []
+    for part in split(tile, layout, division):
+        found = matcher(part)
         corner = [a.start - b.start for a, b in zip(part.area, tile.area, strict=True)]
         fields = [f for f in found.moved(corner) if f is not None]
         joined = joined or [f.new_empty((end - first, *count, *f.shape[2:])) for f in fields]
@@ -107,50 +100,16 @@ def accumulate(
     context = matcher.context if isinstance(matcher, Given) else 0
     tiles = split(whole(noisy, grid), layout, division, context, options.origin)
 
-    def work(tile: Tile) -> Pair:
-        return filter(tile, match(matcher, layout, tile))
-
-    sums: Any = None
-    for tile, parts in zip(tiles, in_order(work, tiles, division.threads), strict=True):
+    sums: list[Tensor] = []
+    for tile in tiles:
+        parts = filter(tile, match(matcher, layout, tile))
         if len(tiles) == 1:
-            sums = parts
+            sums = [*parts]
         else:
-            sums = sums or [_zeros(noisy.shape, part) for part in parts]
+            sums = sums or [part.new_zeros(noisy.shape) for part in parts]
             for total, part in zip(sums, parts, strict=True):
                 view = total[tile.pixels()]
                 view += part
         if options.advance is not None:
             options.advance(1 / len(tiles))
-    return _tensor(sums[0]), _tensor(sums[1])
-
-
-def _zeros(shape: Shape, like: Any) -> Any:
-    return np.zeros(shape, like.dtype) if isinstance(like, np.ndarray) else like.new_zeros(shape)
-
-
-def _tensor(x: Any) -> Any:
-    return torch.from_numpy(x) if isinstance(x, np.ndarray) else x
-
-
-def in_order(work: Callable[[Job], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:
-    """``work`` for each job.
-
-    The threads last for one call, so a forked process inherits none. The caller only waits
-    between short jobs, so Ctrl-C reaches it.
-    """
-    threads = min(threads, len(jobs))
-    if threads <= 1:
-        for job in jobs:
-            yield work(job)
-        return
-    pool = ThreadPoolExecutor(threads, "torchbm3d")
-    pending: deque[Future[Result]] = deque()
-    try:
-        for job in jobs:
-            pending.append(pool.submit(work, job))
-            if len(pending) > 4 * threads:  # bounds the memory of results that wait their turn
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return sums[0], sums[1]

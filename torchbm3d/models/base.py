@@ -27,7 +27,6 @@ from ..pipeline.options import AnySigma, CallOptions, InputDescription, SigmaUni
 from ..pipeline.refilter import Refilter
 from ..stages.step import Step
 from ..stages.threshold import set_number
-from ..tensors.geometry import Shape
 from ..tensors.precision import Constant
 from ..tensors.private_torch import before_loading
 from ..tensors.tracing import is_traced, waiting
@@ -219,7 +218,9 @@ class Denoiser(nn.Module):
     ) -> Tensor:
         if stats.rehearse(described.noise):
             return x
-        pipeline = pipeline_of(self, stats.origin())._replace(matches=matches)
+        pipeline = pipeline_of(self)._replace(matches=matches)
+        if stats.origin():
+            pipeline = pipeline.with_options(origin=stats.origin(), whole=stats.shape(x.shape)[2:])
         if not self.progress or stats.origin():
             return filtering.denoise(pipeline, x, pilot, described)
         rounds = len(x) if described.channels.subspace else 1
@@ -241,11 +242,11 @@ class Denoiser(nn.Module):
             )
 
 
-def pipeline_of(model: Denoiser, origin: Shape = ()) -> Pipeline:
-    """For data that starts at ``origin`` in a larger array, if it is a block."""
+def pipeline_of(model: Denoiser) -> Pipeline:
+    """The parts of a model that a call runs."""
     steps = list(model.steps)[: None if model.wiener else 1]
     fusion = model.fusion if len(steps) == 3 else None
-    options = BackendOptions(model.backend, model.memory_budget, origin)
+    options = BackendOptions(model.backend, model.memory_budget)
     return Pipeline(steps, options, fusion, model.refilter, model.sharpener)
 
 

@@ -214,7 +214,8 @@ def _without_blotches(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tens
     noisy, local = pyramid.halve(noisy), None if local is None else pyramid.halve(local)
     small = StepInputs(noisy, sigma * left, level * left[:, 0], None, lags, local, matched)
     origin = tuple(first // 2 for first in pipeline.options.origin)
-    pipeline = pipeline.with_options(origin=origin, advance=None)
+    whole = tuple(-(-n // 2) if n >= pyramid.SHORTEST else n for n in pipeline.options.whole)
+    pipeline = pipeline.with_options(origin=origin, whole=whole, advance=None)
     half = pipeline.run("half size", pipeline.steps[0], small)
     if pipeline.estimated and len(pipeline.steps) > 1:
         half = pipeline.run("half size 2", pipeline.steps[1], small._replace(pilot=half))

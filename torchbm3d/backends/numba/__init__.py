@@ -1,22 +1,21 @@
 """The compiled CPU path: vector kernels that work tile by tile on a few threads."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ...stages.framing import Frame, Sums
-from ...stages.groups import Grid, Matches
-from .. import tiling
+from ...stages.framing import Frame
+from ...stages.groups import Matches
 from ..interface import BackendOptions
 from ..specs import Filtering, Guide, Operands, Search
 from . import rounds
 from .conversion import convert
 from .matching import is_prefiltered, match
-from .rounds import adjoint
-from .stack import StackFilter
+from .rounds import accumulate, adjoint
 
-__all__ = ["adjoint", "convert", "match"]  # with the functions below, the Kernels
+__all__ = ["accumulate", "adjoint", "convert", "match"]  # with those below, the Kernels
 MIXED = range(4)
 
 
@@ -41,22 +40,13 @@ def filter_obstacle(spec: Filtering) -> str | None:
     return None
 
 
-def accumulate(
-    spec: Filtering, operands: Operands, matches: Matches, grid: Grid, options: BackendOptions
-) -> Sums:
-    if spec.rule != "stack":
-        return rounds.accumulate(spec, operands, matches, grid, options)
-    given, filter = tiling.Given(matches, grid.shape, spec.context), StackFilter(spec, operands)
-    return tiling.accumulate(given, filter, spec.search, operands.noisy, grid, options)
-
-
 def estimate(
     spec: Filtering,
-    guide: Guide | Matches,
+    guides: Sequence[Guide | Matches],
     operands: Operands,
-    frame: Frame,
+    frames: Sequence[Frame],
     options: BackendOptions,
 ) -> Tensor | None:
-    if spec.rule == "stack" or (isinstance(guide, Guide) and is_prefiltered(guide)):
+    if any(isinstance(guide, Guide) and is_prefiltered(guide) for guide in guides):
         return None
-    return rounds.estimate(spec, guide, operands, frame, options)
+    return rounds.estimate(spec, guides, operands, frames, options)

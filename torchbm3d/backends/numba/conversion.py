@@ -3,11 +3,13 @@
 import functools
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...tensors.components import Conversion
-from .compiler import Constants, Kernel, Pointer
-from .threads import share, take
+from .compiler import Kernel
+from .threads import Phase, share, take
+from .translation import Constants, Pointer, unrolled
 
 PIECE = 1 << 15  # pixels in a job
 PIECES = 16  # that are worth another thread
@@ -24,8 +26,9 @@ def convert(x: Tensor, conversion: Conversion) -> Tensor:
     weights = np.empty((len(x), mixed, mixed), values.dtype)
     weights[...] = 0 if matrix is None else matrix.numpy()
     pixels, kernel = values[0].size // max(mixed, 1), _kernel(mixed, values.dtype)
-    work = functools.partial(kernel, values, y.numpy(), pixels, ends, weights, back)
-    share([(work, 0, len(x) * -(-pixels // PIECE))], -(-values.size // (PIECE * PIECES)))
+    arguments = values, y.numpy(), pixels, ends, weights, back
+    threads = min(torch.get_num_threads(), -(-values.size // (PIECE * PIECES)))
+    share([Phase(kernel, 0, len(x) * -(-pixels // PIECE), arguments)], threads)
     return y
 
 
@@ -36,19 +39,17 @@ def _kernel(mixed: int, dtype: np.dtype) -> Kernel:
 
 def convert_pieces(
     c: Constants,
+    queue: Pointer,
+    _: Pointer,
     x: Pointer,
     y: Pointer,
     pixels: int,
     ends: Pointer,
     weights: Pointer,
     back: bool,
-    queue: Pointer,
 ) -> None:
     pieces = -(-pixels // PIECE)
-    while True:
-        job = take(queue)
-        if job < 0:
-            return
+    while (job := take(queue)) >= 0:
         sample, first = job // pieces, job % pieces * PIECE
         source = x + (sample * c.channels * pixels + first)
         offset, scale = ends[2 * sample], ends[2 * sample + 1]
@@ -58,7 +59,7 @@ def convert_pieces(
                 total = source[at] if back else (source[at] - offset) * scale
                 if c.mixes:
                     total *= row[0]
-                    for channel in range(1, c.channels):
+                    for channel in unrolled(1, c.channels):
                         value = source[channel * pixels + at]
                         total += (value if back else (value - offset) * scale) * row[channel]
                 target[at] = total / scale + offset if back else total

@@ -14,10 +14,12 @@ from ..specs import Filtering, Operands, Search
 from . import learned
 from .compiler import Kernel
 from .groups import Images, Scratch, Tables, filter_tiles
-from .simd import VECTOR_BYTES, Form, host
+from .simd import Form, host
 from .spectra import way
-from .tiles import Groups, Parts, Schedule, three
-from .workspace import INDEX, SLACK, Wanted, workspace
+from .target import VECTOR_BYTES
+from .threads import Phase
+from .tiles import Groups, Parts, Round, Schedule, three
+from .workspace import INDEX, SLACK, Wanted, Workspace
 
 
 class Layout(NamedTuple):
@@ -46,10 +48,12 @@ class TileFilter:
         given = operands.noisy, operands.pilot, *gradients, operands.local
         each = [x.contiguous().numpy() for x in given if x is not None]
         (batch, channels), dtype, search = each[0].shape[:2], each[0].dtype, spec.search
-        along, varies = (search.step[0], search.search_radius[0]), int(given[-1] is not None)
-        self.images = Images((*each, *each[:1] * 4)[:5], varies, channels, *along)
+        self.images = Images(tuple(each), channels, search.step[0], search.search_radius[0])
+        self.channels, self.dtype = channels, dtype
         widths = operands.widths if gradients else None
-        self.kernel, tapers, layout = _kernel(spec, bool(gradients), widths is not None, dtype)
+        self.kernel, tapers, layout = _kernel(
+            spec, bool(gradients), widths is not None, given[-1] is not None, dtype
+        )
         c, extra, reach = self.kernel.constants, tapers, (0, 0)
         self.tiles, self.layout, self.planes = schedule.tiles, layout, c["output"]["images"] + 1
         memory = _memory(self.kernel, schedule, search, dtype)
@@ -80,13 +84,13 @@ class TileFilter:
         factor = self.layout.factor[self.layout.real]
         return np.where(factor > 0, sums, 0) * factor
 
-    def __call__(
-        self, groups: Groups, parts: Parts, queue: np.ndarray, matched: np.ndarray
-    ) -> None:
-        with workspace() as space:
-            scratch = Scratch._make([*space.take(self.scratch), *self.ring])
-            data = self.tiles, self.images, groups, self.tables
-            self.kernel(queue, matched, *data, scratch, parts)
+    def phase(
+        self, jobs: Round, groups: Groups, parts: Parts, space: Workspace, threads: int
+    ) -> Phase:
+        scratch = Scratch._make([*space.take(self.scratch, threads), *self.ring])
+        arguments = self.tiles, self.images, groups, self.tables, scratch, parts
+        channels = self.images.channels
+        return Phase(self.kernel, jobs.first * channels, jobs.end * channels, arguments)
 
 
 @functools.lru_cache(64)
@@ -114,7 +118,7 @@ def _memory(
 
 @functools.cache
 def _kernel(
-    spec: Filtering, adjoint: bool, surrogate: bool, dtype: np.dtype
+    spec: Filtering, adjoint: bool, surrogate: bool, varies: bool, dtype: np.dtype
 ) -> tuple[Kernel, np.ndarray, Layout]:
     """The kernel, its tapers, and the layout of its limits."""
     itemsize = dtype.itemsize
@@ -156,6 +160,7 @@ def _kernel(
         correlated=spec.correlated,
         weighted=spec.weighting == "variance",
         adjoint=adjoint,
+        varies=varies,
         surrogate=surrogate,
         tiny=TINY * float(factors.max()) ** 2,
         terms=5 if itemsize == 4 else 11,

@@ -6,24 +6,23 @@ adjoint makes the same passes. It gathers a gradient too, and aggregates by the 
 came.
 """
 
-import math
 from typing import NamedTuple
 
 from ...tensors.geometry import Shape
-from .compiler import Constants, Pointer, inline
 from .learned import shrink_learned
 from .shrinking import GRADIENT, PILOT, exact_variances, pull_back, sharpen, shrink
-from .simd import fill, fma, load, store
+from .simd import fill, fma, join, load, read, shuffle, store, write
 from .spectra import Ring, aggregate, collect, from_lines, slot, to_lines
 from .threads import finish, take, wait
-from .tiles import Groups, Parts, Tiles, copy_box, group_number, locate
+from .tiles import Groups, Parts, Tiles, clear, copy_box, group_number, locate
+from .translation import Constants, Pointer, inline
+from .values import call
 
 
 class Images(NamedTuple):
     # Each [sample][channel][A][M][X]: the input; its pilot; the gradients of the numerator and of
     # the weights; the local variance. Those that a step has come first.
     each: tuple[Pointer, ...]
-    varies: int  # whether it has the last
     channels: int
     step: int  # these two are along A
     radius: int
@@ -63,26 +62,23 @@ def filter_tiles(
     pixels, lines, plane, width = scratch.pixels, scratch.lines, parts.plane, c.host.width
     of_top, sums = lines + 2 * c.parts * scratch.part, lines + 3 * c.parts * scratch.part
     others = pixels + c.data.images * plane  # the images after the data
-    _clear(c.host, sums, c.output.images * c.parts * scratch.part)
-    while True:
-        job = take(queue)
-        if job < 0:
-            return
+    clear(c.host, sums, c.output.images * c.parts * scratch.part)
+    while (job := take(queue)) >= 0:
         tile, channel = job // images.channels, job % images.channels
         sample = tile // tiles.number
         corner, extent, first, count = locate(tiles, sample, tile)
         image, pitch = sample * images.channels + channel, extent[1] * extent[2]
-        for i in range(c.data.images + 2 * c.adjoint + images.varies):
-            source = images.each[i] + image * tiles.shape[0] * tiles.shape[1] * tiles.shape[2]
+        for i, each in enumerate(images.each):
+            source = each + image * tiles.shape[0] * tiles.shape[1] * tiles.shape[2]
             copy_box(c.host, tiles, source, corner, extent, pixels + i * plane, (pitch, extent[2]))
         top = parts.sums + (job - parts.first * images.channels) * (c.output.images + 1) * plane
-        _clear(c.host, top, (c.output.images + 1) * plane)
+        clear(c.host, top, (c.output.images + 1) * plane)
         top += parts.lead
         weights = top + c.output.images * plane
         limits = tables.limits + image * (1 + 2 * c.surrogate) * c.coefficients
         of_limits = tables.of_limits + job * 2 * c.coefficients
         wait(matched, tile)
-        ready = done = job * 0  # a literal zero would compile the parts twice
+        ready = done = 0
         for row in range(count[0]):
             # Lines are made just before their first use and inverted after their last, in cache.
             a, length = (first[0] + row) * images.step - corner[0], scratch.rows * pitch
@@ -100,7 +96,7 @@ def filter_tiles(
                 for n in range(count[2]):
                     members = groups.size[start + n] if c.cut else c.members
                     work = (limits, of_limits), (others, weights), plane
-                    _filter(c, position, n, members, ring, images.varies, tables, scratch, *work)
+                    _filter(c, position, n, members, ring, tables, scratch, *work)
             finished = max(a + images.step - images.radius, 0) * pitch // width * width
             finished = min(finished, ready) if row + 1 < count[0] else ready
             from_lines(c.output, top, plane, done, finished, ring, sums)
@@ -120,10 +116,19 @@ def _place(
 ) -> None:
     """List the members' first pixels in the tile, and where their lines are."""
     origin = corner[0] * ring.pitch + corner[1] * ring.row + corner[2]
-    for k in range(count):
-        at = position + k * c.axes
-        pixel = at[0] * ring.pitch + at[1] * ring.row * (c.axes - 2) + at[c.axes - 1] - origin
-        scratch.corners[k], scratch.offsets[k] = pixel, slot(ring, pixel) * c.line
+    pitches = (ring.pitch, ring.row, 1) if c.axes == 3 else (ring.pitch, 1)
+    for k in range(0, count, 8):
+        axes = [read(position + (k * c.axes + 8 * i), 8) for i in range(c.axes)]
+        places = join([*axes, axes[0]][: 2 * c.axes - 2])
+        pixel = (
+            sum(
+                shuffle(places, places, range(i, 8 * c.axes, c.axes)) * pitch
+                for i, pitch in enumerate(pitches)
+            )
+            - origin
+        )
+        write(scratch.corners + k, pixel)
+        write(scratch.offsets + k, slot(ring, pixel) * c.line)
 
 
 @inline
@@ -133,7 +138,6 @@ def _filter(
     n: int,
     members: int,
     ring: Ring,
-    varies: int,
     tables: Tables,
     scratch: Scratch,
     own: tuple[Pointer, Pointer],
@@ -154,7 +158,7 @@ def _filter(
     if c.correlated:
         exact_variances(c, group, tables, scratch.index, spectra)
     around = 1.0
-    if varies:
+    if c.varies:
         local, around = others + (2 * c.adjoint * plane + centre), 0.0
         for k in range(c.members):
             around += local[corners[k]]
@@ -166,12 +170,12 @@ def _filter(
             of_weight += others[plane + corners[k]]
         of_around = pull_back(c, spectra, limits, around, members, of_weight, of_limits)
         aggregate(c.data, sums, offsets, ring.row, members, spectra, 1.0)
-        for k in range(c.members * varies):
+        for k in range(c.members * c.varies):
             weights[centre + corners[k]] += of_around * (0.5 / c.members + 0.5 * (k == 0))
-        return
+        return None
     if c.learned:
         pilot, spare = spectra + PILOT * c.gap, spectra + (PILOT + 1) * c.gap
-        kept = shrink_learned(c, spectra, pilot, limits, math.sqrt(around), tables.extra, spare)
+        kept = shrink_learned(c, spectra, pilot, limits, call("sqrt", around), tables.extra, spare)
     elif c.rooting:
         kept = sharpen(c, spectra, limits, around, members, tables.power)
     else:
@@ -181,12 +185,6 @@ def _filter(
     aggregate(c.estimate, sums, offsets, ring.row, members, spectra, weight)
     for k in range(members):
         weights[corners[k]] += weight
-
-
-@inline
-def _clear(c: Constants, values: Pointer, count: int) -> None:
-    for at in range(0, count, c.width):
-        store(values + at, fill(0, c.vector), 0)
 
 
 @inline

@@ -4,9 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from ...stages.learned import ATOMS, CENTRE, HIDDEN, KNEE, WEIGHTS, haar_bands
-from .compiler import Constants, Pointer, inline
 from .simd import (
-    VECTOR_BYTES,
     Block,
     Form,
     deinterleave,
@@ -21,6 +19,8 @@ from .simd import (
     total,
     where_less,
 )
+from .target import VECTOR_BYTES
+from .translation import Constants, Pointer, inline
 
 SIDE, MEMBERS = 8, 16
 PIXELS = SIDE * SIDE

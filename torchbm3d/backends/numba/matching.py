@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...stages.framing import Frame
 from ...stages.groups import Grid, Matches
 from ...stages.matching import prefiltered, window_offsets
 from ...tensors.geometry import Shape, last_axes
@@ -15,25 +16,31 @@ from .. import tiling
 from ..interface import Division, Tile
 from ..specs import Guide, Search
 from . import selection
-from .compiler import Kernel, Pointer
+from .compiler import Kernel
 from .search import Guides, Scratch, match_tiles
-from .simd import REGISTERS, VECTOR_BYTES, Form, host
-from .threads import share
-from .tiles import Groups, Tiles, division, schedule_for, three
-from .workspace import INDEX, Wanted, workspace
+from .simd import Form, host
+from .target import REGISTERS, VECTOR_BYTES
+from .threads import Phase, share
+from .tiles import Groups, Round, Tiles, schedule_for, three, tile_size
+from .translation import Pointer
+from .workspace import INDEX, Wanted, Workspace, workspace
 
 
-def match(spec: Search, guide: Guide, grid: Grid) -> Matches:
-    """The groups of all references."""
-    if is_prefiltered(guide):
+def match(spec: Search, guide: Guide, grid: Grid | Frame) -> Matches:
+    """The groups of all references. Given a frame, the guide is not yet in it."""
+    if isinstance(grid, Grid) and is_prefiltered(guide):
         return tiling.match(_Prefiltered(spec, guide), spec, tiling.whole(guide.image, grid))
-    schedule = schedule_for(spec, guide.image.shape[2:], grid)
+    schedule = schedule_for(
+        spec, guide.image.shape[2:], grid, tile_size(spec.step, guide.image.shape[2:])
+    )
     batch, tiles = len(guide.image), schedule.tiles
-    size = np.empty((batch, math.prod(grid.shape)), INDEX)
-    position = np.empty((*size.shape, spec.group_size, len(grid.shape)), INDEX)
-    matcher = TileMatcher(spec, guide, tiles, Groups(position, size, batch * grid.shape[0]))
-    for jobs in schedule.rounds(batch, 32 * torch.get_num_threads()):
-        share([(matcher, jobs.first, jobs.end)], jobs.end - jobs.first)
+    size = np.empty((batch, math.prod(tiles.grid)), INDEX)
+    position = np.empty((*size.shape, spec.group_size, len(spec.step)), INDEX)
+    matcher = TileMatcher(spec, guide, tiles, Groups(position, size, batch * tiles.grid[0]))
+    with workspace() as space:
+        for jobs in schedule.rounds(batch, 32 * torch.get_num_threads()):
+            threads = min(torch.get_num_threads(), jobs.end - jobs.first)
+            share([matcher.phase(jobs, space, threads)], threads)
     return Matches(torch.from_numpy(position), torch.from_numpy(size))
 
 
@@ -48,7 +55,7 @@ class _Prefiltered(NamedTuple):
     guide: Guide
 
     def divide(self, count: Shape) -> Division:
-        return division(self.spec.step)
+        return Division(tuple(2 * n for n in tile_size(self.spec.step)))
 
     def __call__(self, tile: Tile) -> Matches:
         spec, image = self.spec, self.guide.image[tile.pixels()]
@@ -79,19 +86,18 @@ class TileMatcher:
         for i, limit in enumerate((guide.cutoff, guide.flat)):
             limits[:, i] = np.inf if limit is None else limit.numpy()
         strides = tuple(x.strides[0] // dtype.itemsize * (len(x) > 1) for x in (*images, penalty))
-        sizes = channels, c["patch_m"], spec.group_size
-        self.guides = Guides(images, strides, guide.share, *sizes, offsets, penalty, limits)
+        self.guides = Guides(images, strides, guide.share, channels, offsets, penalty, limits)
 
-    def __call__(self, queue: np.ndarray) -> None:
-        with workspace() as space:
-            scratch = Scratch(*space.take(self.scratch))
-            self.kernel(queue, self.tiles, self.guides, scratch, self.groups)
+    def phase(self, jobs: Round, space: Workspace, threads: int) -> Phase:
+        scratch = Scratch(*space.take(self.scratch, threads))
+        arguments = self.tiles, self.guides, scratch, self.groups
+        return Phase(self.kernel, jobs.first, jobs.end, arguments)
 
 
 @functools.cache
 def _setup(spec: Search, channels: int, dtype: np.dtype) -> tuple[Kernel, Pointer, Pointer, Wanted]:
     """The kernel, the offsets in its padded window, a penalty of zero, and its scratch."""
-    kernel, across = _kernel(spec, channels == 1, dtype.itemsize), division(spec.step).size[-1]
+    kernel, across = _kernel(spec, channels == 1, dtype.itemsize), tile_size(spec.step)[-1]
     c = kernel.constants
     shape = tuple(c[f"window_{axis}"] for axis in ("amx" if c["axes"] == 3 else "ax"))
     offsets = np.ascontiguousarray(window_offsets(shape, spec.search_radius), INDEX)
@@ -102,7 +108,7 @@ def _setup(spec: Search, channels: int, dtype: np.dtype) -> tuple[Kernel, Pointe
         ("moments", dtype, (channels + 1) * c["plane"] * spec.angular),
         ("ring", dtype, across * c["lag_a"] * c["candidates"]),
         ("distance", dtype, across * c["row"]),
-        ("keys", dtype, 2 * c["selection"]["bins"]),
+        ("keys", dtype, 2 * c["bins"]),
         *((name, INDEX, c["row"]) for name in ("index", "order", "chosen")),
     )
     return kernel, offsets, penalty, scratch
@@ -114,13 +120,13 @@ def _kernel(spec: Search, single: bool, itemsize: int) -> Kernel:
     lag = [(p - 1) // s for p, s in zip(patch, step, strict=True)]
     head = [p - n * s for p, n, s in zip(patch, lag, step, strict=True)]
     lanes, halves = VECTOR_BYTES // itemsize, 2 if lag[0] else 1
-    most = min(max((REGISTERS - 3) // (halves * (lag[2] + 1) + 1), 1), 5)
+    most = min(max((REGISTERS - 3) // (halves * (lag[2] + 1)), 1), 10)
     depth = min(range(1, most + 1), key=lambda n: -(-window[0] // n) * (n + 1))
     padded = (window[0] + -window[0] % depth, window[1], window[2] + -window[2] % lanes)
-    count = three(division(spec.step).size)
+    count = three(tile_size(spec.step))
     extent = [(count[i] + lag[i]) * step[i] + padded[i] - 1 for i in range(3)]
     pitch, candidates = extent[1] * extent[2], math.prod(padded)
-    choosing = selection.constants(spec.group_size, itemsize)
+    bins = selection.bins_for(spec.group_size)
     named = {"patch": patch, "step": step, "lag": lag, "head": head, "window": padded}
     named["radius"] = three(spec.search_radius, 0)
     return Kernel(
@@ -129,6 +135,8 @@ def _kernel(spec: Search, single: bool, itemsize: int) -> Kernel:
         axes=len(spec.step),
         angular=spec.angular,
         single=single,
+        # Rows of a cell at a time. A tall one would fill the registers with its reference.
+        height=min(step[0], patch[0]) if lag[0] or patch[0] % 2 else 2,
         lanes=lanes,
         depth=depth,
         pitch_a=pitch,
@@ -136,18 +144,15 @@ def _kernel(spec: Search, single: bool, itemsize: int) -> Kernel:
         plane=-(-extent[0] * pitch // lanes) * lanes + 4 * lanes,
         candidates=candidates,
         # An odd number of cache lines apart, the references' rows do not compete for cache sets.
-        row=(candidates + choosing["padding"].lanes) // 16 * 16 + 16 | 16,
-        # One column of a cell. Its head's rows add to the last sums, and its tail's to the others.
-        column=[
-            (i + depth * (y < head[0] and halves > 1), y * pitch, (y + i) * pitch)
-            for y in range(min(step[0], patch[0]))
-            for i in range(depth)
-        ],
-        heads=range(-depth, 0),
+        row=(candidates + bins + selection.WORD) // 16 * 16 + 16 | 16,
         sums=Form(halves * depth, lanes, itemsize),
         before=Form(halves * depth * lag[2], lanes, itemsize),
         block=Form(depth, lanes, itemsize),
         vector=Form(1, lanes, itemsize),
         host=host(itemsize),
-        selection=choosing,
+        bins=bins,
+        bin_row=Form(1, bins, itemsize),
+        members=spec.group_size,
+        cut=spec.cut,
+        across=count[2],
     )

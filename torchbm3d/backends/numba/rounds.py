@@ -6,6 +6,7 @@ are kept for no longer than a round needs them, unless they are asked for.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +18,20 @@ from ...stages.groups import Grid, Matches
 from ...tensors.geometry import Shape
 from ..interface import BackendOptions, Gradients
 from ..specs import Filtering, Guide, Operands
-from .compiler import Constants, Kernel, Pointer, inline
+from .compiler import Kernel
 from .filtering import TileFilter
-from .matching import TileMatcher
-from .threads import share, take, wait
-from .tiles import Groups, Parts, Round, Schedule, Tiles, locate, schedule_for
+from .matching import TileMatcher, match
+from .stack import BLOCKS, StackFilter
+from .threads import Phase, share, take, wait
+from .tiles import Groups, Parts, Round, Schedule, Tiles, locate, schedule_for, tile_size
+from .translation import Constants, Pointer, inline
 from .workspace import INDEX, workspace
 
 # Bytes of tiles' sums in a round, for each thread.
 SHARE = 4 << 20
+
+
+Filter = TileFilter | StackFilter
 
 
 class Totals(NamedTuple):
@@ -34,38 +40,43 @@ class Totals(NamedTuple):
     rows: int
     channels: int
     planes: int
-    divide: int  # whether a finished row becomes the quotient of the first two
+    clear: bool  # whether a row starts from zero
+    divide: bool  # whether a finished row becomes the quotient of the first two
 
 
 def estimate(
     spec: Filtering,
-    guide: Guide | Matches,
+    guides: Sequence[Guide | Matches],
     operands: Operands,
-    frame: Frame,
+    frames: Sequence[Frame],
     options: BackendOptions,
 ) -> Tensor:
-    """The whole step, from images that are not yet in their frame, and a guide or its groups."""
+    """The whole step, from images that are in no frame yet, and a guide or groups for each."""
     search, noisy, (batch, channels, *shape) = spec.search, operands.noisy, operands.noisy.shape
-    schedule = schedule_for(search, tuple(shape), frame, options.origin)
     y = noisy.new_empty(noisy.shape)
-    filter = TileFilter(spec, operands, schedule)
-    rounds, dtype = _rounds(schedule, filter, batch), filter.tables.limits.dtype
-    rows, references = max(r.high - r.low for r in rounds), max(r.references for r in rounds)
-    count = references * math.prod(schedule.tiles.grid[1:])
-    wanted = (
-        ("position", INDEX, count * search.group_size * len(shape)),
-        ("size", INDEX, count),
-        ("weights", dtype, rows * channels * math.prod(shape[1:])),
-    )
+    weights = np.empty_like(y.numpy()) if len(frames) > 1 else None  # else a few rows are enough
     with workspace() as space:
-        position, size, weights = space.take(wanted)
-        groups, matcher = Groups(position, size, references), None
-        if isinstance(guide, Matches):
-            groups = _groups(guide, schedule)
-        else:
-            matcher = TileMatcher(search, guide, schedule.tiles, groups)
-        totals = Totals(y.numpy(), weights, rows, channels, 2, 1)
-        _run(rounds, matcher, filter, groups, totals, options)
+        for i, (guide, frame) in enumerate(zip(guides, frames, strict=True)):
+            schedule, filter = _filter(spec, operands, frame, options)
+            rounds, matcher = _rounds(schedule, filter, batch), None
+            if spec.rule == "stack" and isinstance(guide, Guide):  # it needs other tiles' groups
+                guide = match(search, guide, frame)
+            if isinstance(guide, Matches):
+                groups = _groups(guide, schedule)
+            else:
+                references = max(r.references for r in rounds)
+                count = references * math.prod(schedule.tiles.grid[1:])
+                wanted = ("position", INDEX, count * search.group_size * len(shape))
+                position, sizes = space.take((wanted, ("size", INDEX, count)))
+                groups = Groups(position, sizes, references)
+                matcher = TileMatcher(search, guide, schedule.tiles, groups)
+            rows = batch * shape[0]
+            if len(frames) == 1:
+                rows = max(r.high - r.low for r in rounds)
+                size = rows * channels * math.prod(shape[1:])
+                (weights,) = space.take((("weights", filter.dtype, size),))
+            totals = Totals(y.numpy(), weights, rows, channels, 2, i == 0, i == len(frames) - 1)
+            _run(rounds, matcher, filter, groups, totals, options)
     return y
 
 
@@ -73,17 +84,26 @@ def accumulate(
     spec: Filtering, operands: Operands, matches: Matches, grid: Grid, options: BackendOptions
 ) -> Sums:
     """The numerator and the denominator."""
-    schedule = schedule_for(spec.search, operands.noisy.shape[2:], grid, options.origin)
-    filter = TileFilter(spec, operands, schedule)
-    top, bottom = _sums(schedule, filter, operands.noisy, matches, options)
+    top, bottom = _sums(*_filter(spec, operands, grid, options), operands.noisy, matches, options)
     return top, bottom
+
+
+def _filter(
+    spec: Filtering, operands: Operands, frame: Frame | Grid, options: BackendOptions
+) -> tuple[Schedule, Filter]:
+    kind: type[Filter] = StackFilter if spec.rule == "stack" else TileFilter
+    most = (BLOCKS, BLOCKS) if spec.rule == "stack" else tile_size(spec.search.step, options.whole)
+    schedule = schedule_for(spec.search, operands.noisy.shape[2:], frame, most, options.origin)
+    return schedule, kind(spec, operands, schedule)
 
 
 def adjoint(
     spec: Filtering, operands: Operands, matches: Matches, grid: Grid, gradients: Sums
 ) -> Gradients:
     """From the gradients of the numerator and of the weights at the members' first pixels."""
-    schedule = schedule_for(spec.search, operands.noisy.shape[2:], grid)
+    schedule = schedule_for(
+        spec.search, operands.noisy.shape[2:], grid, tile_size(spec.search.step)
+    )
     filter = TileFilter(spec, operands, schedule, gradients)
     noisy, *others = _sums(schedule, filter, operands.noisy, matches, BackendOptions())
     tables = torch.from_numpy(filter.table_gradients()).view(2, *operands.limits.shape)
@@ -91,12 +111,12 @@ def adjoint(
 
 
 def _sums(
-    schedule: Schedule, filter: TileFilter, like: Tensor, matches: Matches, options: BackendOptions
+    schedule: Schedule, filter: Filter, like: Tensor, matches: Matches, options: BackendOptions
 ) -> list[Tensor]:
     (batch, channels, rows, *plane), planes = like.shape, filter.planes
     first = like.new_empty(like.shape)
     rest = like.new_empty(batch, rows, channels, planes - 1, *plane)
-    totals = Totals(first.numpy(), rest.numpy(), batch * rows, channels, planes, 0)
+    totals = Totals(first.numpy(), rest.numpy(), batch * rows, channels, planes, True, False)
     rounds = _rounds(schedule, filter, batch)
     _run(rounds, None, filter, _groups(matches, schedule), totals, options)
     return [first, *rest.transpose(1, 2).unbind(3)]
@@ -108,15 +128,15 @@ def _groups(matches: Matches, schedule: Schedule) -> Groups:
     return Groups(position.numpy(), size.numpy(), len(size) * schedule.tiles.grid[0])
 
 
-def _rounds(schedule: Schedule, filter: TileFilter, batch: int) -> list[Round]:
-    size = filter.images.channels * filter.planes * filter.plane * filter.tables.limits.itemsize
+def _rounds(schedule: Schedule, filter: Filter, batch: int) -> list[Round]:
+    size = filter.channels * filter.planes * filter.plane * filter.dtype.itemsize
     return schedule.rounds(batch, max(SHARE // size, 1) * max(torch.get_num_threads(), 2))
 
 
 def _run(
     rounds: list[Round],
     matcher: TileMatcher | None,
-    filter: TileFilter,
+    filter: Filter,
     groups: Groups,
     totals: Totals,
     options: BackendOptions,
@@ -128,13 +148,13 @@ def _run(
         merge = _merge(sums.dtype)
         for jobs in rounds:
             parts = Parts(sums, jobs.first, filter.plane, filter.lead)
-            first, end = jobs.first * channels, jobs.end * channels
+            threads = min(torch.get_num_threads(), (jobs.end - jobs.first) * channels)
             phases = [
-                (matcher, jobs.first, jobs.end) if matcher else (lambda _: None, 0, 0),
-                (functools.partial(filter, groups, parts), first, end),
-                (functools.partial(merge, filter.tiles, jobs, parts, totals), jobs.low, jobs.high),
+                *([matcher.phase(jobs, space, threads)] if matcher else []),
+                filter.phase(jobs, groups, parts, space, threads),
+                Phase(merge, jobs.low, jobs.high, (filter.tiles, jobs, parts, totals)),
             ]
-            share(phases, end - first)
+            share(phases, threads)
             if options.advance is not None:
                 options.advance((jobs.end - jobs.first) / rounds[-1].end)
 
@@ -146,19 +166,16 @@ def _merge(_: np.dtype) -> Kernel:
 
 def merge_rows(
     c: Constants,
+    queue: Pointer,
+    filtered: Pointer,
     tiles: Tiles,
     jobs: Round,
     parts: Parts,
     totals: Totals,
-    queue: Pointer,
-    filtered: Pointer,
 ) -> None:
     """Add up the tiles in each row of the images, always in the same order."""
     area, planes, channels = tiles.shape[1] * tiles.shape[2], totals.planes, totals.channels
-    while True:
-        row = take(queue)
-        if row < 0:
-            return
+    while (row := take(queue)) >= 0:
         sample, a = row // tiles.shape[0], row % tiles.shape[0]
         begin = max(jobs.first, sample * tiles.number)
         end = min(jobs.end, (sample + 1) * tiles.number)
@@ -167,7 +184,7 @@ def merge_rows(
             rest = totals.rest + (row % totals.rows * channels + channel) * (planes - 1) * area
             for plane in range(planes):
                 total = rest + (plane - 1) * area if plane else first
-                for x in range(area if row >= jobs.fresh else 0):
+                for x in range(area if totals.clear and row >= jobs.fresh else 0):
                     total[x] = 0
                 for job in range(begin, end):
                     corner, extent, _, _ = locate(tiles, sample, job)

@@ -8,16 +8,31 @@ is computed once, and shared by all references that overlap it.
 A reference's distances are [A][M][X] of its window, padded with NaN to whole vectors.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...tensors.geometry import Shape
-from .compiler import Constants, Pointer, inline
-from .selection import select
-from .simd import add_squares, add_up, fill, fma, load, pick, prefetch, push, root, store
+from .selection import WORD, select
+from .simd import (
+    Block,
+    Rows,
+    add_up,
+    fill,
+    fma,
+    load,
+    prefetch,
+    push,
+    read,
+    root,
+    store,
+    vector,
+    write,
+)
 from .threads import finish, take
 from .tiles import Groups, Tiles, copy_box, group_number, locate
+from .translation import Constants, Pointer, inline, unrolled
+from .values import call
 
 
 class Guides(NamedTuple):
@@ -27,8 +42,6 @@ class Guides(NamedTuple):
     strides: Shape  # from one sample to the next in each, and in the penalty
     share: float  # of the noisy one in the guide
     channels: int
-    depth: int  # of a patch along M
-    members: int
     offsets: Pointer  # [candidate][axis] from the reference
     penalty: Pointer
     limits: Pointer  # [sample] the cut-off, and the energy of a flat patch
@@ -46,15 +59,20 @@ class Scratch(NamedTuple):
 
 
 def match_tiles(
-    c: Constants, queue: Pointer, tiles: Tiles, guides: Guides, scratch: Scratch, groups: Groups
+    c: Constants,
+    queue: Pointer,
+    _: Pointer,
+    tiles: Tiles,
+    guides: Guides,
+    scratch: Scratch,
+    groups: Groups,
 ) -> None:
-    members, own = guides.members, (c.radius_a * c.window_m + c.radius_m) * c.window_x + c.radius_x
-    while True:
-        job = take(queue)
-        if job < 0:
-            return
+    own = (c.radius_a * c.window_m + c.radius_m) * c.window_x + c.radius_x
+    for x in range(c.across):  # whole vectors run past the last distance
+        write(scratch.distance + (x * c.row + c.candidates), np.nan, c.bins + WORD)
+    while (job := take(queue)) >= 0:
         sample = job // tiles.number
-        _, _, first, count = locate(tiles, sample, job)
+        first, count = locate(tiles, sample, job)[2:]
         corner = (
             tiles.start[0] + first[0] * c.step_a - c.radius_a,
             tiles.start[1] + first[1] * c.step_m - c.radius_m,
@@ -65,27 +83,23 @@ def match_tiles(
             for cell in range(count[0] + c.lag_a):
                 _distances(c, tiles, guides, sample, corner, cell, m, count[2], scratch)
                 a = cell - c.lag_a
-                if a < 0:
-                    continue
                 n = group_number(tiles, groups, sample, first[0] + a, first[1] + m, first[2])
-                for x in range(count[2]):
+                for x in range(count[2] if a >= 0 else 0):
                     distance, cutoff = scratch.distance + x * c.row, guides.limits[2 * sample]
                     if c.angular:
                         near = a * c.step_a * c.pitch_a + m * c.step_m * c.pitch_m + x * c.step_x
                         flat = guides.limits[2 * sample + 1]
                         _to_angles(c, scratch.moments + near, guides.channels, flat, distance)
-                    size = select(
-                        c.selection, distance, c.candidates, own, members, cutoff, scratch
+                    groups.size[n + x] = select(c, distance, own, cutoff, scratch)
+                    step = (a * c.step_a, m * c.step_m, x * c.step_x)
+                    radius = (c.radius_a, c.radius_m, c.radius_x)
+                    here = vector(
+                        [corner[i] + radius[i] + step[i] for i in (0, 1, 2)[:: 4 - c.axes]]
                     )
-                    groups.size[n + x], member = size, groups.position + (n + x) * members * c.axes
-                    for k in range(members):  # from its index in the window to its first pixel
-                        offset = guides.offsets + scratch.chosen[k] * c.axes
-                        member[0] = corner[0] + c.radius_a + a * c.step_a + offset[0]
-                        if c.axes == 3:
-                            member[1] = corner[1] + c.radius_m + m * c.step_m + offset[1]
-                        last = corner[2] + c.radius_x + x * c.step_x + offset[c.axes - 1]
-                        member[c.axes - 1] = last
-                        member += c.axes
+                    members = groups.position + (n + x) * c.members * c.axes
+                    for k in unrolled(c.members):  # from its index in the window to its first pixel
+                        offset = read(guides.offsets + scratch.chosen[k] * c.axes, c.axes)
+                        write(members + k * c.axes, here + offset)
         finish(queue, job)
 
 
@@ -107,8 +121,11 @@ def _copy_guide(
     pixels, pitch = tiles.shape[0] * tiles.shape[1] * tiles.shape[2], (c.pitch_a, c.pitch_m)
     for channel in range(guides.channels):
         guide = scratch.guide + channel * c.plane
+        images = [
+            guides.images[i] + (sample * guides.strides[i] + channel * pixels) for i in (0, 1)
+        ]
         for other in range(1 + (guides.share > 0)):
-            image = guides.images[other] + (sample * guides.strides[other] + channel * pixels)
+            image = images[1] if other else images[0]
             copy_box(c.host, tiles, image, corner, extent, guide + other * c.plane, pitch)
         for at in range(0, extent[0] * c.pitch_a if guides.share > 0 else 0, c.lanes):
             pilot, noisy = load(guide + at, c.vector, 0), load(guide + (c.plane + at), c.vector, 0)
@@ -132,7 +149,7 @@ def _distances(
     """Add a row of cells, which completes the distances of a row of references."""
     window = scratch.guide + (cell * c.step_a * c.pitch_a + m * c.step_m * c.pitch_m)
     reference = window + (c.radius_a * c.pitch_a + c.radius_m * c.pitch_m + c.radius_x)
-    ring, planes = scratch.ring, (guides.channels, guides.depth)
+    ring = scratch.ring
     for da in range(0, c.window_a, c.depth):
         for dm in range(c.window_m):
             inside = -c.depth < corner[0] + cell * c.step_a + da < tiles.size[0]
@@ -141,11 +158,20 @@ def _distances(
                 at = (da * c.window_m + dm) * c.window_x + dx
                 candidate = window + (da * c.pitch_a + dm * c.pitch_m + dx)
                 penalty = guides.penalty + (sample * guides.strides[2] + at)
-                distance = scratch.distance + at
-                if inside:
-                    _sweep(c, reference, candidate, planes, count, ring, cell, penalty, distance)
-                else:
-                    _rule_out(c, count, ring, distance)
+                distance, left = scratch.distance + at, corner[2] + dx
+                # Only these references have one of the block's candidates in the frame.
+                end = (tiles.size[2] - c.patch_x - left) // c.step_x + 1 if inside else 0
+                end = min(max(end, 0), count)
+                first = min(max(-((left + c.lanes - 1) // c.step_x), 0), end)
+                if first < end:
+                    row = first, end, cell
+                    _sweep(c, reference, candidate, guides.channels, row, ring, penalty, distance)
+                for x in range(first):
+                    store(distance + x * c.row, fill(np.nan, c.block), c.window_m * c.window_x)
+                for x in range(end, count):
+                    store(distance + x * c.row, fill(np.nan, c.block), c.window_m * c.window_x)
+                for i in range(0 if inside else count * c.lag_a):
+                    store(ring + i * c.depth * c.lanes, fill(np.nan, c.block), c.lanes)
                 ring += count * c.lag_a * c.depth * c.lanes
 
 
@@ -154,54 +180,60 @@ def _sweep(
     c: Constants,
     r: Pointer,
     q: Pointer,
-    planes: Shape,
-    count: int,
+    channels: int,
+    row: Shape,
     ring: Pointer,
-    turn: int,
     penalty: Pointer,
     distance: Pointer,
 ) -> None:
     """One block of offsets for a row of cells. Each cell completes one reference's distances."""
-    before, size, down = fill(0, c.before), c.depth * c.lanes, c.window_m * c.window_x
+    (first, end, turn), size, down = row, c.depth * c.lanes, c.window_m * c.window_x
     # Every cell of a patch starts from its share of the penalty. Adding -0.0 compiles to nothing.
-    start = push(fill(-0.0, c.sums), load(penalty, c.block, down))
-    for x in range(-c.lag_x, count):
-        above = ring + x * c.lag_a * size
-        for i in range(c.lag_a):
-            prefetch(above + (c.lag_a + i) * size, c.block, c.lanes)
-        sums = _add_columns(c, start, r, q, planes, 0, c.head_x)
-        if x >= 0:
+    start, before = push(fill(-0.0, c.sums), load(penalty, c.block, down)), fill(0, c.before)
+    # From the oldest, or the order of the sum would depend on the tile.
+    above = [ring + (turn + i) % c.lag_a * size for i in range(c.lag_a)]
+    for x in range(first - c.lag_x, end):
+        at, held = (x + c.lag_x) * c.step_x, x * c.lag_a * size
+        for i in unrolled(0, c.lag_a * size, 16):
+            prefetch(ring + (held + c.lag_a * size + i))
+        sums = _add_columns(c, start, r + at, q + at, channels, 0, c.head_x)
+        if x >= first:
             both = add_up(before, sums)
-            total = pick(both, c.heads)
-            for i in range(c.lag_a):  # from the oldest, or the order would depend on the tile
-                total += load(above + (turn + i) % c.lag_a * size, c.block, c.lanes)
+            total = Rows(both[-c.depth :])
+            for earlier in above:
+                total += load(earlier + held, c.block, c.lanes)
             store(distance + x * c.row, total, down)
             if c.lag_a:
-                store(above + turn % c.lag_a * size, add_up(both, fill(-0.0, c.block)), c.lanes)
+                store(above[0] + held, add_up(both[: c.depth], both[c.depth :]), c.lanes)
         if c.lag_x:
-            before = push(before, _add_columns(c, sums, r, q, planes, c.head_x, c.step_x))
-        r, q = r + c.step_x, q + c.step_x
+            sums = _add_columns(c, sums, r + at, q + at, channels, c.head_x, c.step_x)
+            before = push(before, sums)
 
 
 @inline
 def _add_columns(
-    c: Constants, sums: Any, r: Pointer, q: Pointer, planes: Shape, first: int, end: int
-) -> Any:
-    for channel in range(1 if c.single else planes[0]):
-        for m in range(1 if c.axes == 2 else planes[1]):  # unrolled, it would spill its registers
-            for x in range(first, end):
-                at = channel * c.plane + m * c.pitch_m + x
-                sums = add_squares(sums, r + at, q + at, c.column)
+    c: Constants, sums: Block, r: Pointer, q: Pointer, channels: int, first: int, end: int
+) -> Block:
+    together = end - first if 0 < end - first <= 4 else 1
+    for channel in range(1 if c.single else channels):
+        for m in range(c.patch_m):  # unrolled, it would spill its registers
+            for y in range(0, min(c.step_a, c.patch_a), c.height):
+                for x in range(first, end, together):
+                    for i in unrolled(together):
+                        at = channel * c.plane + y * c.pitch_a + m * c.pitch_m + x + i
+                        sums = _add_column(c, sums, r + at, q + at)
     return sums
 
 
-@inline
-def _rule_out(c: Constants, count: int, ring: Pointer, distance: Pointer) -> None:
-    """What ``_sweep`` would find outside the frame."""
-    for x in range(count):
-        store(distance + x * c.row, fill(np.nan, c.block), c.window_m * c.window_x)
-    for i in range(count * c.lag_a):
-        store(ring + i * c.depth * c.lanes, fill(np.nan, c.block), c.lanes)
+def _add_column(c: Constants, sums: Block, r: Pointer, q: Pointer) -> Block:
+    """One column of a cell. Its head's rows add to the last sums, and its tail's to the others."""
+    rows, height = list(sums), c.height
+    for line in range(height + c.depth - 1):
+        candidates = read(q + line * c.pitch_a, c.lanes)
+        for y in range(max(line - c.depth + 1, 0), min(line + 1, height)):
+            i, difference = line - y - c.depth * (y < c.head_a), candidates - r[y * c.pitch_a]
+            rows[i] = call("fmuladd", difference, difference, rows[i])
+    return Rows(rows)
 
 
 @inline

@@ -8,7 +8,6 @@ from typing import Any
 
 from ...stages.sharpening import WIDEST
 from ...tensors.spectrum import FLOOR
-from .compiler import Constants, Pointer, inline
 from .simd import (
     Block,
     add_products,
@@ -23,9 +22,11 @@ from .simd import (
     store,
     store_add,
     store_pieces,
+    sum_rows,
     total,
     where_less,
 )
+from .translation import Constants, Pointer, inline
 
 # The images in a group's spectra. Variances and a learned step's work come after them.
 NOISY, PILOT, GRADIENT, SPARE = range(4)
@@ -37,7 +38,7 @@ REACH = 40
 def shrink(c: Constants, spectra: Pointer, limits: Pointer, around: float, members: int) -> float:
     """Shrink in place. Returns the noise that is kept."""
     kept = fill(1e-20, c.tally)  # which keeps squares of tiny gains from underflowing: that is slow
-    counts = fill(0, c.slab)
+    counts = fill(0, c.tally)
     for at in range(0, members * c.line, c.lanes):
         variance = _variance(c, spectra + at)
         steering = mix(_slab(c, spectra + at, PILOT if c.guided else NOISY), c.data.patch_forward)
@@ -48,7 +49,7 @@ def shrink(c: Constants, spectra: Pointer, limits: Pointer, around: float, membe
             kept = add_products(kept, gain * variance, gain)
         else:  # the same, by masks
             noisy = where_less(limit * (variance * around), energy, steering, 0)
-            counts = where_less(limit * (variance * around), energy, counts + variance, counts)
+            counts += sum_rows(where_less(limit * (variance * around), energy, variance, 0))
         store(spectra + at, mix(noisy, c.estimate.patch_back), c.stride)
     return total(kept if c.guided else counts) / c.parts
 

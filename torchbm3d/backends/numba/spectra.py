@@ -9,30 +9,33 @@ Estimates are added up as lines too, and inverted once.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..matrices import factors, real
-from .compiler import Constants, Pointer, inline
 from .simd import (
-    VECTOR_BYTES,
     Form,
     count_bits,
     deinterleave,
     fill,
-    gather,
     interleave,
+    join,
     load,
-    load_pieces,
     mix,
     mix_one,
+    products,
     push,
-    scatter_add,
+    read,
     store,
     store_add,
     store_pieces,
+    write,
 )
+from .target import VECTOR_BYTES
+from .translation import Constants, Pointer, inline, switch, unrolled
+from .values import call, where
 
 GAP = 80  # between the images' spectra, so that they fall into different cache sets
 
@@ -87,9 +90,8 @@ class Ring(NamedTuple):
 
 @inline
 def slot(ring: Ring, position: int) -> int:
-    # Unsigned, a place before the start is too large. In 32 bits, a loop of this is vectorised.
     at = position - ring.base
-    return min(np.uint32(at), np.uint32(at - ring.length))  # type: ignore[return-value]
+    return where(at < ring.length, at, at - ring.length)
 
 
 @inline
@@ -98,7 +100,7 @@ def to_lines(
 ) -> None:
     for at in range(first, end, c.width):
         values = imaginary = fill(0, c.lines)
-        for image in range(c.images):
+        for image in unrolled(c.images):
             column = load(images + (image * plane + at), c.column, ring.pitch)
             values = push(values, mix(column, c.line_forward))
             if c.complex:
@@ -121,7 +123,7 @@ def from_lines(
         if c.complex:
             imaginary = deinterleave(load(source + ring.part * c.images, c.lines, c.width))
             store(source + ring.part * c.images, fill(0, c.lines), c.width)
-        for image in range(c.images):
+        for image in unrolled(c.images):
             column = mix_one(values, c.line_back, image)
             if c.complex:
                 column += mix_one(imaginary, c.line_back_imag, image)
@@ -133,11 +135,15 @@ def collect(
     c: Constants, lines: Pointer, offsets: Pointer, row: int, members: int, spectra: Pointer
 ) -> None:
     """A group's lines, transformed along the group."""
+
+    def transform(matrix: np.ndarray, source: Pointer, target: Pointer) -> None:
+        for k, values in products(matrix, lambda k: read(source + offsets[k] * c.images, c.run)):
+            store_pieces(target + k * c.line, [values], c.places)
+
     for piece in range(0, c.cells * c.images, c.run // c.line):
         at, place = _places(c, piece, row)
-        group = gather(lines + at, offsets, c.images, c.group)
-        group = mix_one(group, c.group_forward, count_bits(members - 1))
-        store_pieces(spectra + place, group, c.places)
+        each = [partial(transform, m, lines + at, spectra + place) for m in c.group_forward]
+        switch(count_bits(members - 1), each)
 
 
 @inline
@@ -151,11 +157,19 @@ def aggregate(
     weight: float,
 ) -> None:
     """The transpose of ``collect``."""
+
+    def invert(matrix: np.ndarray, source: Pointer, target: Pointer) -> None:
+        def given(k: int) -> Any:
+            return join([read(source + (place + k * c.line), c.line) for place in c.places])
+
+        for k, values in products(matrix, given):
+            at = target + offsets[k] * c.images
+            write(at, call("fmuladd", values, weight, read(at, c.run)))
+
     for piece in range(0, c.cells * c.images, c.run // c.line):
         at, place = _places(c, piece, row)
-        group = load_pieces(spectra + place, c.group, c.places)
-        group = mix_one(group, c.group_back, count_bits(members - 1))
-        scatter_add(lines + at, offsets, c.images, group, weight)
+        each = [partial(invert, m, spectra + place, lines + at) for m in c.group_back]
+        switch(count_bits(members - 1), each)
 
 
 @inline

@@ -1,52 +1,103 @@
-"""Sharing numbered jobs among threads. Each thread enters a kernel once, and takes jobs there.
+"""Sharing numbered jobs among threads, which take one after another without returning to Python.
 
 A queue is [next job, end, first job, then for each job whether it is finished].
 """
 
-import functools
+import contextlib
+import ctypes
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba import types
-from numba.extending import intrinsic
+from llvmlite import binding
 
-from .compiler import Pointer, inline
+from .compiler import SIGNATURE, Kernel
+from .translation import Constants, Pointer, inline
+from .values import INT, INT32, Value, cast, code, external
 
-Phase = tuple[Callable[..., None], int, int]  # what to run, its first job and its end
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(1024, "torchbm3d")  # it starts only those that are needed
+_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
 
 
-if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+def yielder(system: str) -> Any:
+    """The system's function that lets another thread have the core."""
+    if system == "nt":
+        return ctypes.CDLL("kernel32").SwitchToThread
+    return ctypes.CDLL(None).sched_yield
 
 
-def share(phases: Sequence[Phase], most: int) -> None:
-    """Run the phases in order, on as many threads as torch has, or ``most``.
+def _openmp() -> Any:
+    """The way to torch's own threads. They spin between its operations, and would slow others."""
+    if os.name != "posix" or not torch.backends.openmp.is_available():
+        return None
+    start = getattr(ctypes.CDLL(None), "GOMP_parallel", None)
+    if start is not None:
+        start.argtypes = ctypes.c_void_p, ctypes.c_char_p, ctypes.c_uint, ctypes.c_uint
+    return start
 
-    Each is called with its queue, and a later one with that of the phase before too: a thread
-    goes on as soon as all jobs are taken, so it has to :func:`wait` for those that it needs.
+
+binding.add_symbol("torchbm3d_yield", ctypes.cast(yielder(os.name), ctypes.c_void_p).value)
+_OPENMP = [_openmp()]
+if hasattr(os, "register_at_fork"):  # in a child, OpenMP would wait for its parent's threads
+    os.register_at_fork(after_in_child=_OPENMP.clear)
+
+
+class Phase(NamedTuple):
+    """A kernel, its jobs, and its arguments after the two queues."""
+
+    kernel: Kernel
+    first: int
+    end: int
+    arguments: tuple[Any, ...]
+
+
+def share(phases: Sequence[Phase], threads: int) -> None:
+    """Run the phases in order, on up to so many threads.
+
+    Each gets its queue and that of the phase before: a thread goes on as soon as all jobs are
+    taken, so it has to :func:`wait` for those that it needs.
     """
-    queues = [np.zeros(3 + end - first, np.int64) for _, first, end in phases]
-    for queue, (_, first, end) in zip(queues, phases, strict=True):
-        queue[:3] = first, end, first
+    queues, plan = [np.zeros(3, np.int64)], bytearray(8)
+    for kernel, first, end, arguments in phases:
+        queues.append(np.zeros(3 + end - first, np.int64))
+        queues[-1][:3] = first, end, first
+        words = kernel.pack(queues[-1], queues[-2], *arguments)
+        plan += np.array([kernel.address, len(words) // 8], np.int64).data
+        plan += words
+    table = np.frombuffer(plan, np.int64)
+    words = _RUN.pack(table, len(table), threads)
+    if threads > 1 and any(_OPENMP):
+        # For a smaller team than torch's, OpenMP would end the other threads.
+        _OPENMP[0](_RUN.address, words, torch.get_num_threads(), 0)
+    else:
+        _on_new_threads(lambda: _ENTRY(_RUN.address)(words), threads, (queues, table, phases))
 
-    def work() -> None:
-        for i, (run, _, _) in enumerate(phases):
-            run(*queues[max(i - 1, 0) : i + 1][::-1])
 
-    helpers = [_pool().submit(work) for _ in range(min(torch.get_num_threads(), most) - 1)]
+def _on_new_threads(work: Callable[[], None], count: int, held: object) -> None:
+    """Each holds the arrays, as Ctrl-C may take the caller away."""
+    helpers = []
+    with contextlib.suppress(RuntimeError):  # no more threads: the others take the jobs
+        for _ in range(count - 1):
+            helper = threading.Thread(None, lambda _: work(), "torchbm3d", [held])
+            helper.start()
+            helpers.append(helper)
     work()
     for helper in helpers:
-        if not helper.cancel():  # one that has not started would find nothing left
-            helper.result()
+        helper.join()
+
+
+def run_phases(c: Constants, plan: Pointer, length: int, threads: int) -> None:
+    """The plan is [threads so far], then [kernel, number of words, the words] for each phase."""
+    thread, at = _add(plan, 1), 1
+    while thread < threads and at < length:
+        kernel = code.builder.inttoptr(plan[at].ir, SIGNATURE.as_pointer())
+        code.builder.call(kernel, [(plan + at + 2).ir, thread.ir])
+        at += 2 + plan[at + 1]
+
+
+_RUN = Kernel(run_phases)
 
 
 @inline
@@ -56,7 +107,6 @@ def take(queue: Pointer) -> int:
     return job if job < queue[1] else -1
 
 
-@inline
 def finish(queue: Pointer, job: int) -> None:
     _add(queue + (3 + job - queue[2]), 1)
 
@@ -65,21 +115,13 @@ def finish(queue: Pointer, job: int) -> None:
 def wait(queue: Pointer, job: int) -> None:
     """Until a job that some thread has taken is finished. One that is not in the queue is."""
     while queue[2] <= job < queue[1] and not _read(queue + (3 + job - queue[2])):
-        _nap(10)
+        external("torchbm3d_yield", INT32)  # there may be more threads than cores
 
 
-_intrinsic: Any = intrinsic
-# Microseconds. A thread that spun would hold up the others where there are more of them than cores.
-_nap: Any = types.ExternalFunction("usleep", types.intc(types.uintc)) if os.name == "posix" else abs
-
-
-@_intrinsic
-def _add(_: Any, pointer: Any, amount: Any) -> Any:
+def _add(pointer: Pointer, amount: int) -> Any:
     """Add atomically, and return what was there."""
-    signature = types.int64(pointer, types.int64)
-    return signature, lambda _, b, __, args: b.atomic_rmw("add", *args, "acq_rel")
+    return Value(code.builder.atomic_rmw("add", pointer.ir, cast(amount, INT), "acq_rel"))
 
 
-@_intrinsic
-def _read(_: Any, pointer: Any) -> Any:
-    return types.int64(pointer), lambda _, b, __, args: b.load_atomic(*args, "acquire", 8)
+def _read(pointer: Pointer) -> Value:
+    return Value(code.builder.load_atomic(pointer.ir, "acquire", 8, typ=INT))

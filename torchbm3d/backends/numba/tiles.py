@@ -19,8 +19,8 @@ from ...tensors.private_torch import outside_modes
 from .. import tiling
 from ..interface import Division, Tile
 from ..specs import Search
-from .compiler import Constants, Pointer, inline
-from .simd import load, store
+from .simd import load, store, write
+from .translation import Constants, Pointer, inline
 
 
 def three(values: Sequence[int], middle: int = 1) -> Shape:
@@ -28,10 +28,13 @@ def three(values: Sequence[int], middle: int = 1) -> Shape:
     return tuple(values) if len(values) == 3 else (values[0], middle, values[1])
 
 
-def division(step: Shape) -> Division:
+def tile_size(step: Shape, whole: Shape = ()) -> Shape:
     """References in a tile. 512² makes 32 tiles, each narrow enough for a row to stay in L2."""
-    size = (11, 7, 11) if len(step) == 3 else (-(-128 // step[0]), min(-(-64 // step[1]), 24))
-    return Division(size, 1, torch.get_num_threads())
+    if len(step) == 3:
+        return 11, 7, 11
+    # A small image is cut in two, for a second thread.
+    rows = max(whole[0] // 2, 32) if whole and max(whole) <= 128 else 128
+    return -(-rows // step[0]), min(-(-64 // step[1]), 24)
 
 
 class Tiles(NamedTuple):
@@ -77,10 +80,12 @@ class Round(NamedTuple):
 class Schedule:
     """The tiles for one shape, and the rounds in which they run. It is kept between calls."""
 
-    def __init__(self, spec: Search, shape: Shape, frame: Frame, origin: Shape) -> None:
+    def __init__(
+        self, spec: Search, shape: Shape, frame: Frame, origin: Shape, most: Shape
+    ) -> None:
         whole = Tile(slice(0, 1), tuple(slice(0, n) for n in frame.size), frame.grid)
         rows = []
-        for tile in tiling.split(whole, spec, division(spec.step), origin=origin):
+        for tile in tiling.split(whole, spec, Division(most), origin=origin):
             corner, first = ([part.start for part in x] for x in (tile.area, tile.references))
             extent = [part.stop - part.start for part in tile.area]
             rows.append([three(corner, 0), three(extent), three(first, 0), three(tile.grid.shape)])
@@ -120,10 +125,12 @@ class Schedule:
 _schedules = functools.lru_cache(64)(Schedule)
 
 
-def schedule_for(spec: Search, shape: Shape, frame: Frame | Grid, origin: Shape = ()) -> Schedule:
+def schedule_for(
+    spec: Search, shape: Shape, frame: Frame | Grid, most: Shape, origin: Shape = ()
+) -> Schedule:
     """For an image in a frame; or, given only its references, for one that needs no frame."""
     frame = Frame(0, shape, frame) if isinstance(frame, Grid) else frame
-    return _schedules(spec, shape, frame, origin)
+    return _schedules(spec, shape, frame, origin, most)
 
 
 @inline
@@ -137,6 +144,12 @@ def locate(tiles: Tiles, sample: int, job: int) -> tuple[Shape, Shape, Shape, Sh
 def group_number(tiles: Tiles, groups: Groups, sample: int, a: int, m: int, x: int) -> int:
     """Where a reference's matches are kept."""
     return ((sample * tiles.grid[0] + a) % groups.rows * tiles.grid[1] + m) * tiles.grid[2] + x
+
+
+@inline
+def clear(c: Constants, values: Pointer, count: int) -> None:
+    for at in range(0, count, c.width):
+        write(values + at, 0, c.width)
 
 
 @inline

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -120,21 +120,23 @@ def accumulate(
 
 def estimate(
     spec: Filtering,
-    guide: Guide | Matches,
+    guides: Sequence[Guide | Matches],
     operands: Operands,
-    frame: Frame,
+    frames: Sequence[Frame],
     options: BackendOptions,
 ) -> Tensor | None:
-    shape, guided = operands.noisy.shape, operands.pilot is not None
-    if isinstance(guide, Guide) and guide.noisy is not None and not guided:
+    if operands.pilot is None and any(isinstance(g, Guide) and g.noisy is not None for g in guides):
         return None
-    share = guide.share if isinstance(guide, Guide) else 0.0
-    operands, image = _framed(operands, frame, share)
-    if isinstance(guide, Guide):
-        image = image[:, : guide.image.shape[1]]
-        guide = match(spec.search, guide._replace(image=image), frame.grid)
-    sums = accumulate(spec, operands, guide, frame.grid, options)
-    return quotient([sums], [frame.shift], shape[2:])
+
+    def sums(guide: Guide | Matches, frame: Frame) -> Sums:
+        framed, image = _framed(operands, frame, guide.share if isinstance(guide, Guide) else 0.0)
+        if isinstance(guide, Guide):
+            image = image[:, : guide.image.shape[1]]
+            guide = match(spec.search, guide._replace(image=image), frame.grid)
+        return accumulate(spec, framed, guide, frame.grid, options)
+
+    shifts = [frame.shift for frame in frames]
+    return quotient(map(sums, guides, frames), shifts, operands.noisy.shape[2:])
 
 
 def _framed(operands: Operands, frame: Frame, share: float) -> tuple[Operands, Tensor]:
