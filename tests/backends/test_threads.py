@@ -117,14 +117,9 @@ def test_the_bits_do_not_depend_on_how_tiles_are_dealt_out(kind, shape, monkeypa
 def test_512_squared_has_a_tile_for_each_of_32_threads():
     for step in BM3D().steps:
         frame = frame_for(step.matcher, (512, 512), *step.shifts)
+        spec, shape = specs.search_of(step.matcher), (512, 512)
         assert (
-            tiles.schedule_for(
-                specs.search_of(step.matcher),
-                (512, 512),
-                frame,
-                tiles.tile_size(step.matcher.step, (512, 512)),
-            ).tiles.number
-            >= 32
+            tiles.schedule_for(spec, shape, frame, tiles.tile_size(spec, shape)).tiles.number >= 32
         )
 
 

@@ -428,7 +428,7 @@ def test_messages_name_flags(capsys):
 def test_compiling_is_said_once(monkeypatch, capsys):
     def compiles(_):
         for value in (uuid.uuid4().int % 2**30, uuid.uuid4().int % 2**30):
-            Kernel(_nothing, value=value).pack()
+            Kernel(_nothing, value=value).pack((0,))
         return 0
 
     monkeypatch.setattr("torchbm3d.cli.denoise.run", compiles)
@@ -436,7 +436,7 @@ def test_compiling_is_said_once(monkeypatch, capsys):
     assert capsys.readouterr().err.count("compiling") == 1
 
 
-def _nothing(c):
+def _nothing(c, queue, before, number):
     pass
 
 

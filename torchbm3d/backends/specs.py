@@ -181,7 +181,7 @@ def guide_of(matcher: stages.FFTMatcher, inputs: StepInputs) -> Guide:
 
 def detached(tensors: Iterable[Tensor | None]) -> list[Any]:
     """Each outside autograd's graph; None stays None."""
-    return [x if x is None else x.detach() for x in tensors]
+    return [x.detach() if x is not None and x.requires_grad else x for x in tensors]
 
 
 def settings_of(step: Any) -> list[Tensor]:

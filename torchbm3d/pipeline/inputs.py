@@ -223,23 +223,23 @@ def exact(x: Tensor) -> contextlib.AbstractContextManager[object]:
 @guard("require_finite")
 def require_finite(sigma: Tensor, peaks: Tensor) -> None:
     """Raise unless sigma and the peaks of x and the pilot, (1 or 2, B), are valid."""
-    highest = np.max(peaks.tolist(), 1)
-    values = (torch.stack(sigma.aminmax()) if sigma.numel() > 64 else sigma).tolist()
-    least, most = np.min(values), np.max(values)
-    for name, peak in zip(("x", "pilot"), highest, strict=False):
-        if not math.isfinite(peak):
+    highest = peaks.tolist()
+    values = (torch.stack(sigma.aminmax()) if sigma.numel() > 64 else sigma.flatten()).tolist()
+    for name, each in zip(("x", "pilot"), highest, strict=False):
+        if not all(map(math.isfinite, each)):
             raise ValueError(
                 f"{name} contains NaN or infinity; pass mask= with False at those pixels"
             )
-    if not 0 <= least <= most < math.inf:
+    if not all(0 <= value < math.inf for value in values):
+        least, most = np.min(values), np.max(values)
         raise ValueError(f"sigma must be finite and not negative, got {least:g} to {most:g}")
     if len(highest) == 1:
         return
     x, pilot = peaks
     if ((pilot > 8 * x) | (x > 100 * pilot))[peaks.all(0)].any():
         warnings.warn(
-            f"the ranges of x and the pilot differ: they reach {highest[0]:g} and "
-            f"{highest[1]:g}; give the pilot in the units of x",
+            f"the ranges of x and the pilot differ: they reach {max(highest[0]):g} and "
+            f"{max(highest[1]):g}; give the pilot in the units of x",
             stacklevel=2,
         )
 

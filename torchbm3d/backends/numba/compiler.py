@@ -1,19 +1,20 @@
 """Kernels that are compiled once for each set of constants.
 
-A kernel's first argument, ``c``, holds its constants, so branches on them vanish. Arrays arrive as
-bare pointers: every shape is checked beforehand, and the kernels check nothing.
+A kernel's first argument, ``c``, holds its constants, so branches on them vanish. Two queues of
+jobs follow, which ``threads.py`` describes. Arrays arrive as bare pointers: every shape is checked
+beforehand, and the kernels check nothing.
 """
 
 import functools
 import hashlib
 import itertools
 import logging
-import struct
 import sys
 import threading
 import types
 from collections.abc import Callable
 from pathlib import Path
+from struct import Struct
 from typing import Any, NamedTuple
 
 import llvmlite
@@ -26,8 +27,8 @@ from .target import CPU, FEATURES, TRIPLE
 from .translation import inline
 from .values import ADDRESS, FLOATS, INT, Address, Value, across, code
 
-# Of every kernel: its packed arguments, and the number of the thread.
-SIGNATURE = ir.FunctionType(ir.VoidType(), [ADDRESS, INT])
+# Of every kernel: its packed arguments, the number of the thread, its queue and the one before.
+SIGNATURE = ir.FunctionType(ir.VoidType(), [ADDRESS, INT, ADDRESS, ADDRESS])
 _COMPILING = threading.Lock()
 
 
@@ -44,14 +45,14 @@ class Kernel:
     def __init__(self, function: Callable[..., None], **constants: Any) -> None:
         self.function, self.constants, self.address = function, constants, 0
 
-    def pack(self, *arguments: Any) -> bytes:
+    def pack(self, arguments: tuple[Any, ...]) -> bytes:
         """C-contiguous arrays, numbers and tuples of those. The caller keeps the arrays alive."""
         if not self.address:
             with as_kernel_error(), _COMPILING:
                 kinds = across(_kind, arguments)
-                self.layout = struct.Struct("".join("d" if k == "d" else "q" for k in _flat(kinds)))
+                self.packer = _packer(kinds)
                 self.address = _load(self.function, self.constants, kinds)
-        return self.layout.pack(*_flat(arguments))
+        return self.packer(arguments)
 
 
 def _kind(argument: Any) -> str:
@@ -60,14 +61,16 @@ def _kind(argument: Any) -> str:
     return "d" if isinstance(argument, float) else "q"
 
 
-def _flat(arguments: tuple[Any, ...]) -> list[Any]:
-    words = []
-    for each in arguments:
-        if isinstance(each, tuple):
-            words += _flat(each)
-        else:
-            words.append(id(each) if isinstance(each, np.ndarray) else each)
-    return words
+def _packer(kinds: Any) -> Any:
+    """A word for each leaf. Walking the tuples anew would take a twentieth of a small call."""
+
+    def leaves(kind: Any, path: str) -> list[tuple[str, str]]:
+        if isinstance(kind, tuple):
+            return [leaf for i, part in enumerate(kind) for leaf in leaves(part, f"{path}[{i}]")]
+        return [(kind, path) if kind in "dq" else ("Q", f"id({path})")]
+
+    formats, paths = zip(*leaves(kinds, "x"), strict=True)
+    return eval(f"lambda x: pack({','.join(paths)})", {"pack": Struct("".join(formats)).pack})
 
 
 def translate(function: Callable[..., None], constants: dict[str, Any], kinds: Any) -> str:
@@ -75,7 +78,7 @@ def translate(function: Callable[..., None], constants: dict[str, Any], kinds: A
     kernel = ir.Function(ir.Module(), SIGNATURE, "kernel")
     kernel.attributes.add("nounwind")
     b = code.builder = ir.IRBuilder(kernel.append_basic_block())
-    (words, thread), places = kernel.args, itertools.count()
+    (words, thread, *queues), places = kernel.args, itertools.count()
 
     def unpack(kind: Any) -> Any:
         if isinstance(kind, PerThread):
@@ -90,7 +93,7 @@ def translate(function: Callable[..., None], constants: dict[str, Any], kinds: A
         element = FLOATS[dtype.itemsize] if dtype.kind == "f" else ir.IntType(8 * dtype.itemsize)
         return Address(b.load(field, typ=ADDRESS), element)
 
-    inline(function)(_named(constants), *unpack(kinds))
+    inline(function)(_named(constants), *(Address(queue, INT) for queue in queues), *unpack(kinds))
     b.ret_void()
     return str(kernel.module)
 

@@ -17,11 +17,12 @@ PIECES = 16  # that are worth another thread
 
 def convert(x: Tensor, conversion: Conversion) -> Tensor:
     """For (B, C, *spatial), with a matrix (B, C, C) if there is one."""
-    (offset, scale, matrix, back), x = conversion, x.resolve_neg().contiguous()
-    ends = np.empty((len(x), 2), (values := x.numpy()).dtype)
+    offset, scale, matrix, back = conversion
+    if matrix is None and not any(offset.tolist()) and {*scale.tolist()} == {1}:
+        return x.resolve_neg().contiguous()
+    values = x.resolve_neg().contiguous().numpy()
+    ends = np.empty((len(values), 2), values.dtype)
     ends[:, 0], ends[:, 1] = offset.numpy(), scale.numpy()
-    if matrix is None and (ends == (0, 1)).all():
-        return x
     y, mixed = x.new_empty(values.shape), 0 if matrix is None else values.shape[1]
     weights = np.empty((len(x), mixed, mixed), values.dtype)
     weights[...] = 0 if matrix is None else matrix.numpy()

@@ -11,11 +11,11 @@ from typing import NamedTuple
 from ...tensors.geometry import Shape
 from .learned import shrink_learned
 from .shrinking import GRADIENT, PILOT, exact_variances, pull_back, sharpen, shrink
-from .simd import fill, fma, join, load, read, shuffle, store, write
+from .simd import fill, fma, join, load, prefetch, read, shuffle, store, write
 from .spectra import Ring, aggregate, collect, from_lines, slot, to_lines
 from .threads import finish, take, wait
 from .tiles import Groups, Parts, Tiles, clear, copy_box, group_number, locate
-from .translation import Constants, Pointer, inline
+from .translation import Constants, Pointer, inline, unrolled
 from .values import call
 
 
@@ -93,7 +93,10 @@ def filter_tiles(
                 start = group_number(tiles, groups, sample, first[0] + row, m, first[2])
                 position = groups.position + start * c.members * c.axes
                 _place(c, position, count[2] * c.members, corner, ring, scratch)
+                below = group_number(tiles, groups, sample, first[0] + row + 1, m, first[2])
                 for n in range(count[2]):
+                    for k in unrolled(0, c.members * c.axes, 16):
+                        prefetch(groups.position + ((below + n) * c.members * c.axes + k))
                     members = groups.size[start + n] if c.cut else c.members
                     work = (limits, of_limits), (others, weights), plane
                     _filter(c, position, n, members, ring, tables, scratch, *work)

@@ -31,7 +31,7 @@ def match(spec: Search, guide: Guide, grid: Grid | Frame) -> Matches:
     if isinstance(grid, Grid) and is_prefiltered(guide):
         return tiling.match(_Prefiltered(spec, guide), spec, tiling.whole(guide.image, grid))
     schedule = schedule_for(
-        spec, guide.image.shape[2:], grid, tile_size(spec.step, guide.image.shape[2:])
+        spec, guide.image.shape[2:], grid, tile_size(spec, guide.image.shape[2:])
     )
     batch, tiles = len(guide.image), schedule.tiles
     size = np.empty((batch, math.prod(tiles.grid)), INDEX)
@@ -55,7 +55,7 @@ class _Prefiltered(NamedTuple):
     guide: Guide
 
     def divide(self, count: Shape) -> Division:
-        return Division(tuple(2 * n for n in tile_size(self.spec.step)))
+        return Division(tuple(2 * n for n in tile_size(self.spec)))
 
     def __call__(self, tile: Tile) -> Matches:
         spec, image = self.spec, self.guide.image[tile.pixels()]
@@ -97,7 +97,7 @@ class TileMatcher:
 @functools.cache
 def _setup(spec: Search, channels: int, dtype: np.dtype) -> tuple[Kernel, Pointer, Pointer, Wanted]:
     """The kernel, the offsets in its padded window, a penalty of zero, and its scratch."""
-    kernel, across = _kernel(spec, channels == 1, dtype.itemsize), tile_size(spec.step)[-1]
+    kernel, across = _kernel(spec, channels == 1, dtype.itemsize), tile_size(spec)[-1]
     c = kernel.constants
     shape = tuple(c[f"window_{axis}"] for axis in ("amx" if c["axes"] == 3 else "ax"))
     offsets = np.ascontiguousarray(window_offsets(shape, spec.search_radius), INDEX)
@@ -123,7 +123,7 @@ def _kernel(spec: Search, single: bool, itemsize: int) -> Kernel:
     most = min(max((REGISTERS - 3) // (halves * (lag[2] + 1)), 1), 10)
     depth = min(range(1, most + 1), key=lambda n: -(-window[0] // n) * (n + 1))
     padded = (window[0] + -window[0] % depth, window[1], window[2] + -window[2] % lanes)
-    count = three(tile_size(spec.step))
+    count = three(tile_size(spec))
     extent = [(count[i] + lag[i]) * step[i] + padded[i] - 1 for i in range(3)]
     pitch, candidates = extent[1] * extent[2], math.prod(padded)
     bins = selection.bins_for(spec.group_size)

@@ -21,6 +21,7 @@ from ..specs import Filtering, Guide, Operands
 from .compiler import Kernel
 from .filtering import TileFilter
 from .matching import TileMatcher, match
+from .simd import prefetch
 from .stack import BLOCKS, StackFilter
 from .threads import Phase, share, take, wait
 from .tiles import Groups, Parts, Round, Schedule, Tiles, locate, schedule_for, tile_size
@@ -92,7 +93,7 @@ def _filter(
     spec: Filtering, operands: Operands, frame: Frame | Grid, options: BackendOptions
 ) -> tuple[Schedule, Filter]:
     kind: type[Filter] = StackFilter if spec.rule == "stack" else TileFilter
-    most = (BLOCKS, BLOCKS) if spec.rule == "stack" else tile_size(spec.search.step, options.whole)
+    most = (BLOCKS, BLOCKS) if spec.rule == "stack" else tile_size(spec.search, options.whole)
     schedule = schedule_for(spec.search, operands.noisy.shape[2:], frame, most, options.origin)
     return schedule, kind(spec, operands, schedule)
 
@@ -101,9 +102,7 @@ def adjoint(
     spec: Filtering, operands: Operands, matches: Matches, grid: Grid, gradients: Sums
 ) -> Gradients:
     """From the gradients of the numerator and of the weights at the members' first pixels."""
-    schedule = schedule_for(
-        spec.search, operands.noisy.shape[2:], grid, tile_size(spec.search.step)
-    )
+    schedule = schedule_for(spec.search, operands.noisy.shape[2:], grid, tile_size(spec.search))
     filter = TileFilter(spec, operands, schedule, gradients)
     noisy, *others = _sums(schedule, filter, operands.noisy, matches, BackendOptions())
     tables = torch.from_numpy(filter.table_gradients()).view(2, *operands.limits.shape)
@@ -208,5 +207,7 @@ def _add_row(
     for m in range(max(down, 0), min(down + extent[1], shape[1])):
         source = sums + ((a * extent[1] + m - down) * extent[2] + begin - right)
         target = total + (m * shape[2] + begin)
+        for x in range(0, end - begin, 16):
+            prefetch(source + (x + 2 * extent[2]))
         for x in range(end - begin):
             target[x] += source[x]

@@ -6,6 +6,7 @@ A queue is [next job, end, first job, then for each job whether it is finished].
 import contextlib
 import ctypes
 import os
+import struct
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -59,20 +60,18 @@ def share(phases: Sequence[Phase], threads: int) -> None:
     Each gets its queue and that of the phase before: a thread goes on as soon as all jobs are
     taken, so it has to :func:`wait` for those that it needs.
     """
-    queues, plan = [np.zeros(3, np.int64)], bytearray(8)
+    plan = bytearray(32)
     for kernel, first, end, arguments in phases:
-        queues.append(np.zeros(3 + end - first, np.int64))
-        queues[-1][:3] = first, end, first
-        words = kernel.pack(queues[-1], queues[-2], *arguments)
-        plan += np.array([kernel.address, len(words) // 8], np.int64).data
-        plan += words
+        words = kernel.pack(arguments)
+        plan += struct.pack("qq", kernel.address, len(words) // 8) + words
+        plan += struct.pack("qqq", first, end, first) + bytes(8 * (end - first))
     table = np.frombuffer(plan, np.int64)
-    words = _RUN.pack(table, len(table), threads)
+    words = _RUN.pack((table, len(table), threads))
     if threads > 1 and any(_OPENMP):
         # For a smaller team than torch's, OpenMP would end the other threads.
         _OPENMP[0](_RUN.address, words, torch.get_num_threads(), 0)
     else:
-        _on_new_threads(lambda: _ENTRY(_RUN.address)(words), threads, (queues, table, phases))
+        _on_new_threads(lambda: _ENTRY(_RUN.address)(words), threads, (table, phases))
 
 
 def _on_new_threads(work: Callable[[], None], count: int, held: object) -> None:
@@ -88,13 +87,17 @@ def _on_new_threads(work: Callable[[], None], count: int, held: object) -> None:
         helper.join()
 
 
-def run_phases(c: Constants, plan: Pointer, length: int, threads: int) -> None:
-    """The plan is [threads so far], then [kernel, number of words, the words] for each phase."""
-    thread, at = _add(plan, 1), 1
+def run_phases(c: Constants, _: Any, __: Any, plan: Pointer, length: int, threads: int) -> None:
+    """What each thread runs. It reads no argument but the first, so OpenMP can call it.
+
+    The plan is [threads so far, an empty queue], then [kernel, length, arguments, queue] for each.
+    """
+    thread, before, at = _add(plan, 1), plan + 1, 4
     while thread < threads and at < length:
         kernel = code.builder.inttoptr(plan[at].ir, SIGNATURE.as_pointer())
-        code.builder.call(kernel, [(plan + at + 2).ir, thread.ir])
-        at += 2 + plan[at + 1]
+        queue = plan + (at + 2 + plan[at + 1])
+        code.builder.call(kernel, [(plan + (at + 2)).ir, thread.ir, queue.ir, before.ir])
+        before, at = queue, at + 5 + plan[at + 1] + queue[1] - queue[2]
 
 
 _RUN = Kernel(run_phases)

@@ -6,6 +6,7 @@ Data is seen as (A, M, X); an image is (H, 1, W). Job j is tile ``j % number`` o
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from ...tensors.private_torch import outside_modes
 from .. import tiling
 from ..interface import Division, Tile
 from ..specs import Search
-from .simd import load, store, write
+from .simd import load, prefetch, store, write
 from .translation import Constants, Pointer, inline
 
 
@@ -28,13 +29,14 @@ def three(values: Sequence[int], middle: int = 1) -> Shape:
     return tuple(values) if len(values) == 3 else (values[0], middle, values[1])
 
 
-def tile_size(step: Shape, whole: Shape = ()) -> Shape:
+def tile_size(spec: Search, whole: Shape = ()) -> Shape:
     """References in a tile. 512² makes 32 tiles, each narrow enough for a row to stay in L2."""
-    if len(step) == 3:
+    if len(spec.step) == 3:
         return 11, 7, 11
-    # A small image is cut in two, for a second thread.
-    rows = max(whole[0] // 2, 32) if whole and max(whole) <= 128 else 128
-    return -(-rows // step[0]), min(-(-64 // step[1]), 24)
+    rows = 128.0
+    if whole and max(whole) <= rows:  # a small image is cut in two, for a second thread
+        rows = max(whole[0] - spec.patch_size[0] + spec.step[0], 32) / 2
+    return math.ceil(rows / spec.step[0]), min(math.ceil(64 / spec.step[1]), 24)
 
 
 class Tiles(NamedTuple):
@@ -178,6 +180,7 @@ def copy_box(
                 if inside and begin <= x <= end - c.width:
                     for at in range(x, end, c.width):
                         last = min(at, end - c.width)
+                        prefetch(line + (last + shift + 8 * shape[2]))
                         store(row + last, load(line + (last + shift), c.vector, 0), 0)
                     x = end
                 else:
