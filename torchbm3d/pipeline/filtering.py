@@ -78,10 +78,12 @@ def denoise(
         y = light.with_light_of(x, y, pipeline.light_spacing(x.ndim - 2), pipeline.options.origin)
     if pipeline.sharpener is not None:
         return y
+    if noise.places is None and can_branch(y) and sigma.all():
+        return y
     silent = spread(sigma == 0, x)
     if noise.places is not None:
         silent = silent | (noise.places == 0)
-    return y if can_branch(y) and not silent.any() else torch.where(silent, x, y)
+    return torch.where(silent, x, y)
 
 
 def _in_subspace(

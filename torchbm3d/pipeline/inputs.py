@@ -16,7 +16,7 @@ from ..tensors.filling import fill_gaps, means, valid_mean
 from ..tensors.geometry import broadcasts, spread
 from ..tensors.precision import number, positive
 from ..tensors.ranges import Extremes
-from ..tensors.tracing import guard, warn_once
+from ..tensors.tracing import guard, is_traced, warn_once
 
 Sigma = float | Tensor | np.ndarray | Sequence[float]
 Mask = Tensor | np.ndarray
@@ -217,7 +217,8 @@ def _warn_of_rounding(y: Tensor) -> None:
 
 def exact(x: Tensor) -> contextlib.AbstractContextManager[object]:
     """A context without autocast on the device of ``x``."""
-    return contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
+    idle = x.is_meta or (x.is_cpu and not is_traced(x) and not torch.is_autocast_enabled("cpu"))
+    return contextlib.nullcontext() if idle else torch.autocast(x.device.type, enabled=False)
 
 
 @guard("require_finite")

@@ -58,7 +58,8 @@ class CallOptions:
         if not isinstance(sigma, CallOptions):
             model = denoiser if model is None else model
             own = {name: getattr(model, name) for name in _OPTIONS if hasattr(model, name)}
-            sigma = CallOptions(sigma, stats=GlobalStatistics(), **own)  # Dynamo needs it given
+            sigma = getattr(denoiser, "sigma", None) if sigma is None else sigma
+            return CallOptions(sigma, stats=GlobalStatistics(), **own)  # Dynamo needs it given
         if sigma.sigma is not None:
             return sigma
         return replace(sigma, sigma=getattr(denoiser, "sigma", None))

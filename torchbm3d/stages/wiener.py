@@ -31,7 +31,7 @@ class WienerShrink(Stage):
 
     def noise_power(self, sigma: Tensor | float) -> Tensor | float:
         """The pilot energy at which the gain is one half."""
-        return self.noise_factor * sigma**2
+        return self.noise_factor * (sigma * sigma)
 
     def forward(
         self, spectra: Tensor, sigma: Tensor | float, pilot: Tensor

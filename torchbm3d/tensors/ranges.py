@@ -27,14 +27,15 @@ def extremes(x: Tensor) -> Extremes:
 
 
 @table
-def _octaves(limit: int) -> np.ndarray:
-    """The upper ends of zero and of each octave, and the factors for those."""
+def _octaves(limit: int, factors: bool) -> np.ndarray:
+    """The upper ends of zero and of each octave but the last, or the factors for all those."""
     exponent = np.arange(-limit, limit + 1.0)
     scales = np.where((exponent >= -10) & (exponent <= 20), 1, 2**-exponent)
-    return np.stack([np.r_[0, 2 ** (exponent + 0.5)], np.r_[1, scales]])
+    return np.r_[1, scales] if factors else np.r_[0, 2 ** (exponent[:-1] + 0.5)]
 
 
 def power_of_two_scale(size: Tensor) -> Tensor:
     """An exact factor that keeps squares of this size in range; 1 for all ordinary data."""
-    ends, scales = _octaves(size, 126 if size.dtype == torch.float32 else 1022)
-    return scales[torch.bucketize(size.contiguous(), ends[:-1])]
+    limit = 126 if size.dtype == torch.float32 else 1022
+    octave = torch.bucketize(size.contiguous(), _octaves(size, limit, False))
+    return _octaves(size, limit, True).index_select(0, octave)

@@ -77,6 +77,7 @@ def translate(function: Callable[..., None], constants: dict[str, Any], kinds: A
     """A kernel in LLVM's language."""
     kernel = ir.Function(ir.Module(), SIGNATURE, "kernel")
     kernel.attributes.add("nounwind")
+    kernel.attributes.alignstack = 64  # or a spilled vector may straddle two cache lines
     b = code.builder = ir.IRBuilder(kernel.append_basic_block())
     (words, thread, *queues), places = kernel.args, itertools.count()
 

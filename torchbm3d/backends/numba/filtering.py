@@ -27,6 +27,7 @@ class Layout(NamedTuple):
 
     entry: np.ndarray  # of the table, for each coefficient
     factor: np.ndarray  # that the kernel leaves on each coefficient; 0 where nothing is shrunk
+    kept: np.ndarray  # 1 there, and 0 elsewhere
     real: np.ndarray  # where each entry of the table is
 
     def spread(self, table: Tensor) -> np.ndarray:
@@ -35,7 +36,7 @@ class Layout(NamedTuple):
 
 
 class TileFilter:
-    """What each thread runs. With ``gradients``, of the numerator and the weights, the adjoint."""
+    """The kernel and its arguments. With ``gradients``, of the sums' two planes, the adjoint."""
 
     @np.errstate(all="ignore")  # as torch is quiet about a sigma that is not finite
     def __init__(
@@ -61,7 +62,7 @@ class TileFilter:
 
         limits = plain = layout.spread(operands.limits)
         if spec.rule == "hard":
-            limits = plain * plain - (layout.factor == 0)
+            limits = plain * plain - layout.kept
         if widths is not None:
             wide = layout.spread(widths)
             limits = np.stack([limits, plain, (wide > 0) / np.where(wide > 0, wide, 1)], 2)
@@ -181,5 +182,6 @@ def _kernel(
     factor[...] = factors[:, None] ** (2 if spec.rule == "wiener" else 1)
     if spec.keep_dc and spec.rule != "learned":
         factor[0, :, 0, 0] = 0
-    layout = Layout(index.ravel(), factor.ravel(), np.unique(index, return_index=True)[1])
+    kept, real = (factor == 0).astype(dtype), np.unique(index, return_index=True)[1]
+    layout = Layout(index.ravel(), factor.ravel(), kept.ravel(), real)
     return kernel, np.concatenate(tapers, dtype=dtype), layout

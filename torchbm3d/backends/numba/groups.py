@@ -6,12 +6,13 @@ adjoint makes the same passes. It gathers a gradient too, and aggregates by the 
 came.
 """
 
+import math
 from typing import NamedTuple
 
 from ...tensors.geometry import Shape
 from .learned import shrink_learned
 from .shrinking import GRADIENT, PILOT, exact_variances, pull_back, sharpen, shrink
-from .simd import fill, fma, join, load, prefetch, read, shuffle, store, write
+from .simd import fill, fma, load, prefetch, read, shuffle, store, write
 from .spectra import Ring, aggregate, collect, from_lines, slot, to_lines
 from .threads import finish, take, wait
 from .tiles import Groups, Parts, Tiles, clear, copy_box, group_number, locate
@@ -120,16 +121,11 @@ def _place(
     """List the members' first pixels in the tile, and where their lines are."""
     origin = corner[0] * ring.pitch + corner[1] * ring.row + corner[2]
     pitches = (ring.pitch, ring.row, 1) if c.axes == 3 else (ring.pitch, 1)
-    for k in range(0, count, 8):
-        axes = [read(position + (k * c.axes + 8 * i), 8) for i in range(c.axes)]
-        places = join([*axes, axes[0]][: 2 * c.axes - 2])
-        pixel = (
-            sum(
-                shuffle(places, places, range(i, 8 * c.axes, c.axes)) * pitch
-                for i, pitch in enumerate(pitches)
-            )
-            - origin
-        )
+    lanes = math.gcd(c.members, 8)
+    for k in range(0, count, lanes):
+        places = read(position + k * c.axes, lanes * c.axes)
+        axes = [shuffle(places, places, range(i, lanes * c.axes, c.axes)) for i in range(c.axes)]
+        pixel = sum(axis * pitch for axis, pitch in zip(axes, pitches, strict=True)) - origin
         write(scratch.corners + k, pixel)
         write(scratch.offsets + k, slot(ring, pixel) * c.line)
 
@@ -175,7 +171,7 @@ def _filter(
         aggregate(c.data, sums, offsets, ring.row, members, spectra, 1.0)
         for k in range(c.members * c.varies):
             weights[centre + corners[k]] += of_around * (0.5 / c.members + 0.5 * (k == 0))
-        return None
+        return
     if c.learned:
         pilot, spare = spectra + PILOT * c.gap, spectra + (PILOT + 1) * c.gap
         kept = shrink_learned(c, spectra, pilot, limits, call("sqrt", around), tables.extra, spare)
@@ -183,8 +179,7 @@ def _filter(
         kept = sharpen(c, spectra, limits, around, members, tables.power)
     else:
         kept = shrink(c, spectra, limits, around, members)
-    spectra[c.coefficients] = 1 / max(kept, 1) if c.weighted else 1
-    weight = spectra[c.coefficients]  # now in the data's precision
+    weight = 1 / max(kept, 1) if c.weighted else 1
     aggregate(c.estimate, sums, offsets, ring.row, members, spectra, weight)
     for k in range(members):
         weights[corners[k]] += weight

@@ -30,9 +30,8 @@ def match(spec: Search, guide: Guide, grid: Grid | Frame) -> Matches:
     """The groups of all references. Given a frame, the guide is not yet in it."""
     if isinstance(grid, Grid) and is_prefiltered(guide):
         return tiling.match(_Prefiltered(spec, guide), spec, tiling.whole(guide.image, grid))
-    schedule = schedule_for(
-        spec, guide.image.shape[2:], grid, tile_size(spec, guide.image.shape[2:])
-    )
+    shape = guide.image.shape[2:]
+    schedule = schedule_for(spec, shape, grid, tile_size(spec, shape))
     batch, tiles = len(guide.image), schedule.tiles
     size = np.empty((batch, math.prod(tiles.grid)), INDEX)
     position = np.empty((*size.shape, spec.group_size, len(spec.step)), INDEX)
@@ -70,7 +69,7 @@ class _Prefiltered(NamedTuple):
 
 
 class TileMatcher:
-    """What each thread runs."""
+    """The kernel for a guide, and its arguments."""
 
     def __init__(self, spec: Search, guide: Guide, tiles: Tiles, groups: Groups) -> None:
         given = guide.image, guide.image if guide.noisy is None else guide.noisy
@@ -82,9 +81,7 @@ class TileMatcher:
             penalty = penalty.repeat(batch, 0)
             cells = (c["lag_a"] + 1) * (c["lag_x"] + 1)
             penalty[last_axes(map(slice, spec.window))] = guide.penalty.numpy() / cells
-        limits = np.empty((batch, 2), dtype)
-        for i, limit in enumerate((guide.cutoff, guide.flat)):
-            limits[:, i] = np.inf if limit is None else limit.numpy()
+        limits = tuple(x.contiguous().numpy() for x in (guide.cutoff, guide.flat) if x is not None)
         strides = tuple(x.strides[0] // dtype.itemsize * (len(x) > 1) for x in (*images, penalty))
         self.guides = Guides(images, strides, guide.share, channels, offsets, penalty, limits)
 
@@ -151,7 +148,6 @@ def _kernel(spec: Search, single: bool, itemsize: int) -> Kernel:
         vector=Form(1, lanes, itemsize),
         host=host(itemsize),
         bins=bins,
-        bin_row=Form(1, bins, itemsize),
         members=spec.group_size,
         cut=spec.cut,
         across=count[2],

@@ -44,7 +44,7 @@ class Guides(NamedTuple):
     channels: int
     offsets: Pointer  # [candidate][axis] from the reference
     penalty: Pointer
-    limits: Pointer  # [sample] the cut-off, and the energy of a flat patch
+    limits: tuple[Pointer, ...]  # [sample] any cut-off, and any energy of a flat patch
 
 
 class Scratch(NamedTuple):
@@ -85,22 +85,27 @@ def match_tiles(
                 a = cell - c.lag_a
                 n = group_number(tiles, groups, sample, first[0] + a, first[1] + m, first[2])
                 for x in range(count[2] if a >= 0 else 0):
-                    distance, cutoff = scratch.distance + x * c.row, guides.limits[2 * sample]
+                    distance = scratch.distance + x * c.row
+                    steps = (a * c.step_a, m * c.step_m, x * c.step_x)
                     if c.angular:
-                        near = a * c.step_a * c.pitch_a + m * c.step_m * c.pitch_m + x * c.step_x
-                        flat = guides.limits[2 * sample + 1]
+                        near = steps[0] * c.pitch_a + steps[1] * c.pitch_m + steps[2]
+                        flat = guides.limits[-1][sample]
                         _to_angles(c, scratch.moments + near, guides.channels, flat, distance)
+                    cutoff = guides.limits[0][sample] if c.cut else None
                     groups.size[n + x] = select(c, distance, own, cutoff, scratch)
-                    step = (a * c.step_a, m * c.step_m, x * c.step_x)
-                    radius = (c.radius_a, c.radius_m, c.radius_x)
-                    here = vector(
-                        [corner[i] + radius[i] + step[i] for i in (0, 1, 2)[:: 4 - c.axes]]
-                    )
                     members = groups.position + (n + x) * c.members * c.axes
-                    for k in unrolled(c.members):  # from its index in the window to its first pixel
-                        offset = read(guides.offsets + scratch.chosen[k] * c.axes, c.axes)
-                        write(members + k * c.axes, here + offset)
+                    _list(c, corner, steps, guides.offsets, scratch.chosen, members)
         finish(queue, job)
+
+
+def _list(
+    c: Constants, corner: Shape, steps: Shape, offsets: Pointer, chosen: Pointer, members: Pointer
+) -> None:
+    """From the members' indices in the window to their first pixels."""
+    reference = [*map(sum, zip(corner, steps, (c.radius_a, c.radius_m, c.radius_x), strict=True))]
+    here = vector(reference if c.axes == 3 else reference[::2])
+    for k in range(c.members):
+        write(members + k * c.axes, here + read(offsets + chosen[k] * c.axes, c.axes))
 
 
 @inline
@@ -121,11 +126,9 @@ def _copy_guide(
     pixels, pitch = tiles.shape[0] * tiles.shape[1] * tiles.shape[2], (c.pitch_a, c.pitch_m)
     for channel in range(guides.channels):
         guide = scratch.guide + channel * c.plane
-        images = [
-            guides.images[i] + (sample * guides.strides[i] + channel * pixels) for i in (0, 1)
-        ]
+        images = [guides.images[i] + sample * guides.strides[i] for i in (0, 1)]
         for other in range(1 + (guides.share > 0)):
-            image = images[1] if other else images[0]
+            image = (images[1] if other else images[0]) + channel * pixels
             copy_box(c.host, tiles, image, corner, extent, guide + other * c.plane, pitch)
         for at in range(0, extent[0] * c.pitch_a if guides.share > 0 else 0, c.lanes):
             pilot, noisy = load(guide + at, c.vector, 0), load(guide + (c.plane + at), c.vector, 0)
@@ -149,7 +152,7 @@ def _distances(
     """Add a row of cells, which completes the distances of a row of references."""
     window = scratch.guide + (cell * c.step_a * c.pitch_a + m * c.step_m * c.pitch_m)
     reference = window + (c.radius_a * c.pitch_a + c.radius_m * c.pitch_m + c.radius_x)
-    ring = scratch.ring
+    ring, outside = scratch.ring, fill(np.nan, c.block)
     for da in range(0, c.window_a, c.depth):
         for dm in range(c.window_m):
             inside = -c.depth < corner[0] + cell * c.step_a + da < tiles.size[0]
@@ -166,12 +169,11 @@ def _distances(
                 if first < end:
                     row = first, end, cell
                     _sweep(c, reference, candidate, guides.channels, row, ring, penalty, distance)
-                for x in range(first):
-                    store(distance + x * c.row, fill(np.nan, c.block), c.window_m * c.window_x)
-                for x in range(end, count):
-                    store(distance + x * c.row, fill(np.nan, c.block), c.window_m * c.window_x)
+                for low, high in ((0, first), (end, count)):
+                    for x in range(low, high):
+                        store(distance + x * c.row, outside, c.window_m * c.window_x)
                 for i in range(0 if inside else count * c.lag_a):
-                    store(ring + i * c.depth * c.lanes, fill(np.nan, c.block), c.lanes)
+                    store(ring + i * c.depth * c.lanes, outside, c.lanes)
                 ring += count * c.lag_a * c.depth * c.lanes
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .simd import count_bits, fill, lesser, lowest_bit, read, write
+from .simd import count_bits, lesser, lowest_bit, read, write
 from .sorting import argsort, bits_at_most, ranked
 from .translation import Constants, Pointer, inline, unrolled
 
@@ -20,7 +20,7 @@ def bins_for(group_size: int) -> int:
 
 
 @inline
-def select(c: Constants, distance: Pointer, own: int, cutoff: float, scratch: Any) -> int:
+def select(c: Constants, distance: Pointer, own: int, cutoff: Any, scratch: Any) -> int:
     """Fill ``scratch.chosen`` with the distances' indices, never NaN's. Returns the size."""
     chosen, keys, order, index = scratch.chosen, scratch.keys, scratch.order, scratch.index
     distance[own] = -np.inf
@@ -51,7 +51,7 @@ def select(c: Constants, distance: Pointer, own: int, cutoff: float, scratch: An
 
 @inline
 def _bound(c: Constants, distance: Pointer) -> Any:
-    least = fill(np.inf, c.bin_row)[0]
+    least: Any = np.inf
     # Skipping three skews the bins against the window, or a vertical edge would fill only one.
     for i in unrolled(0, c.candidates, c.bins + 3):
         least = lesser(read(distance + i, c.bins), least)

@@ -86,7 +86,7 @@ def write(pointer: Pointer, row: Any, lanes: int = 0) -> None:
     code.builder.store(cast(row, kind), pointer.ir, align=4)
 
 
-def lesser(row: Value, other: Value) -> Value:
+def lesser(row: Value, other: Any) -> Value:
     """``other`` where ``row`` is NaN. Either way is one instruction on its own kind of CPU."""
     return call("minnum", row, other) if ARM else where(row < other, row, other)
 

@@ -117,8 +117,8 @@ def _run(body: list[ast.stmt], names: Names) -> None:
         match node:
             case _ if "return" in names:
                 return
-            case ast.Return(ast.expr() as value):
-                names["return"] = _evaluate(value, names)
+            case ast.Return(value):
+                names["return"] = value and _evaluate(value, names)
             case ast.If(test):
                 _branch(node, _evaluate(test, names), names)
             case ast.While(test, inner):
@@ -128,8 +128,8 @@ def _run(body: list[ast.stmt], names: Names) -> None:
                 _count(node, names, name, *(_evaluate(limit, names) for limit in limits))
             case ast.For(target, items, inner):
                 item = ast.copy_location(ast.Name("_item", ast.Load()), node)
-                for value in _evaluate(items, names):
-                    names["_item"] = value
+                for each in _evaluate(items, names):
+                    names["_item"] = each
                     _run([ast.copy_location(ast.Assign([target], item), node), *inner], names)
             case _:
                 exec(compile(ast.Module([node], []), names["__file__"], "exec"), names)
@@ -163,8 +163,13 @@ def _count(node: ast.For, names: Names, name: str, *limits: Any) -> None:
         _run(node.body, names)
         names[name] = following
 
-    down = isinstance(step, int) and step < 0
-    _loop(node, names, lambda: names[name] > end if down else names[name] < end, body)
+    def test() -> Any:
+        return names[name] > end if isinstance(step, int) and step < 0 else names[name] < end
+
+    if any(isinstance(limit, Value) for limit in limits) or len(range(*limits)) > 1:
+        _loop(node, names, test, body)
+    elif test():  # LLVM would move work out of a loop of one turn, and spoil its order
+        body()
     del names[name]
 
 

@@ -1,7 +1,7 @@
 """Scratch memory that one tile after another reuses."""
 
 from collections import deque
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Workspace:
 
     def __init__(self) -> None:
         self.buffers: dict[str, np.ndarray] = {}
-        self.taken: dict[tuple[Wanted, int], list[Any]] = {}
+        self.taken: dict[tuple[Wanted, int], list[PerThread]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -29,27 +29,30 @@ class Workspace:
         if error is None:  # else another thread may still be writing to it
             _IDLE.append(self)
 
-    def take(self, wanted: Wanted, threads: int = 0) -> list[Any]:
-        """Flat arrays with arbitrary contents, each valid until its name is taken again.
+    def array(self, name: str, dtype: np.dtype, count: int) -> np.ndarray:
+        """A flat array with arbitrary contents, valid until its name is taken again."""
+        return np.ndarray(count, dtype, self._rows(name, 1, (count + SLACK) * dtype.itemsize))
 
-        With ``threads``, each of so many has its own.
-        """
-        if (wanted, threads) not in self.taken:
+    def take(self, wanted: Wanted, threads: int) -> list[PerThread]:
+        """Such arrays for each of so many threads."""
+        if (found := self.taken.get((wanted, threads))) is None:
             if len(self.taken) > 64:
                 self.taken.clear()
-            self.taken[wanted, threads] = [self._array(*each, threads) for each in wanted]
-        return self.taken[wanted, threads]
+            each = (
+                self._rows(name, threads, (n + SLACK) * t.itemsize).view(t) for name, t, n in wanted
+            )
+            found = [PerThread(rows, rows.shape[1]) for rows in each]
+            self.taken[wanted, threads] = found
+        return found
 
-    def _array(self, name: str, dtype: np.dtype, count: int, threads: int) -> Any:
-        rows, size = max(threads, 1), ((count + SLACK) * dtype.itemsize | 63) + 1
+    def _rows(self, name: str, rows: int, size: int) -> np.ndarray:
         held = self.buffers[name].shape if name in self.buffers else (0, 0)
         if held[0] < rows or held[1] < size:
-            rows, size = max(held[0], rows), max(held[1], size)
+            rows, size = max(held[0], rows), -(-max(held[1], size) // 64) * 64
             raw = np.zeros(rows * size + 64, np.uint8)
             self.buffers[name] = np.ndarray((rows, size), np.uint8, raw, -raw.ctypes.data % 64)
             self.taken.clear()  # which would keep the old one
-        values = self.buffers[name].view(dtype)
-        return PerThread(values, values.shape[1]) if threads else values[0, :count]
+        return self.buffers[name]
 
 
 _IDLE: deque[Workspace] = deque(maxlen=256)
