@@ -8,7 +8,6 @@ import numpy as np
 from torch import Tensor
 
 from ...stages.wiener import TINY
-from ...tensors.geometry import Shape
 from .. import matrices
 from ..specs import Filtering, Operands, Search
 from . import learned
@@ -19,7 +18,7 @@ from .spectra import way
 from .target import VECTOR_BYTES
 from .threads import Phase
 from .tiles import Groups, Parts, Round, Schedule, three
-from .workspace import INDEX, SLACK, Wanted, Workspace
+from .workspace import INDEX, SLACK, Room, Workspace
 
 
 class Layout(NamedTuple):
@@ -58,7 +57,7 @@ class TileFilter:
         c, extra, reach = self.kernel.constants, tapers, (0, 0)
         self.tiles, self.layout, self.planes = schedule.tiles, layout, c["output"]["images"] + 1
         memory = _memory(self.kernel, schedule, search, dtype)
-        self.lead, self.plane, self.ring, self.scratch = memory
+        self.lead, self.plane, self.scratch = memory
 
         limits = plain = layout.spread(operands.limits)
         if spec.rule == "hard":
@@ -88,7 +87,7 @@ class TileFilter:
     def phase(
         self, jobs: Round, groups: Groups, parts: Parts, space: Workspace, threads: int
     ) -> Phase:
-        scratch = Scratch._make([*space.take(self.scratch, threads), *self.ring])
+        scratch = space.take(self.scratch, threads)
         arguments = self.tiles, self.images, groups, self.tables, scratch, parts
         channels = self.images.channels
         return Phase(self.kernel, jobs.first * channels, jobs.end * channels, arguments)
@@ -97,8 +96,8 @@ class TileFilter:
 @functools.lru_cache(64)
 def _memory(
     kernel: Kernel, schedule: Schedule, search: Search, dtype: np.dtype
-) -> tuple[int, int, Shape, Wanted]:
-    """Where a plane's pixels start, its size, and the scratch's numbers and buffers."""
+) -> tuple[int, int, Scratch]:
+    """Where a plane's pixels start, its size, and the scratch."""
     c, pitch = kernel.constants, schedule.extent[1] * schedule.extent[2]
     lead = -(-c["patch_a"] * pitch // 16) * 16  # zeros, which the smearing reads
     plane = lead + math.prod(schedule.extent) // 16 * 16 + SLACK
@@ -107,14 +106,10 @@ def _memory(
     rows = -(-live // 16) * 16
     # A quarter of a page between the tables keeps their loads and stores from aliasing.
     part = -(-rows * pitch * c["line"] // 1024) * 1024 + 256
-    listed = (schedule.across + 1) * c["members"]
-    scratch = (
-        ("pixels", dtype, 5 * plane),
-        ("lines", dtype, 5 * c["parts"] * part),
-        ("spectra", dtype, 8 * c["gap"]),
-        *((name, INDEX, listed) for name in ("corners", "offsets", "index")),
-    )
-    return lead, plane, (rows, part), scratch
+    listed = Room(INDEX, (schedule.across + 1) * c["members"])
+    pixels = Room(dtype, (c["data"]["images"] + 2 * c["adjoint"] + c["varies"]) * plane)
+    lines, spectra = Room(dtype, 5 * c["parts"] * part), Room(dtype, 8 * c["gap"])
+    return lead, plane, Scratch(spectra, pixels, lines, listed, listed, listed, rows, part)
 
 
 @functools.cache

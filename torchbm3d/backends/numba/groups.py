@@ -39,9 +39,9 @@ class Tables(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    spectra: Pointer
     pixels: Pointer  # the tile's part of each image
     lines: Pointer  # of the data, of the gradient and of the sums
-    spectra: Pointer
     corners: Pointer  # of the members of a row of groups
     offsets: Pointer  # of their lines
     index: Pointer

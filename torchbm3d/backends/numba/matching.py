@@ -23,7 +23,7 @@ from .target import REGISTERS, VECTOR_BYTES
 from .threads import Phase, share
 from .tiles import Groups, Round, Tiles, schedule_for, three, tile_size
 from .translation import Pointer
-from .workspace import INDEX, Wanted, Workspace, workspace
+from .workspace import INDEX, Room, Workspace, workspace
 
 
 def match(spec: Search, guide: Guide, grid: Grid | Frame) -> Matches:
@@ -86,27 +86,31 @@ class TileMatcher:
         self.guides = Guides(images, strides, guide.share, channels, offsets, penalty, limits)
 
     def phase(self, jobs: Round, space: Workspace, threads: int) -> Phase:
-        scratch = Scratch(*space.take(self.scratch, threads))
-        arguments = self.tiles, self.guides, scratch, self.groups
+        arguments = self.tiles, self.guides, space.take(self.scratch, threads), self.groups
         return Phase(self.kernel, jobs.first, jobs.end, arguments)
 
 
 @functools.cache
-def _setup(spec: Search, channels: int, dtype: np.dtype) -> tuple[Kernel, Pointer, Pointer, Wanted]:
+def _setup(
+    spec: Search, channels: int, dtype: np.dtype
+) -> tuple[Kernel, Pointer, Pointer, Scratch]:
     """The kernel, the offsets in its padded window, a penalty of zero, and its scratch."""
-    kernel, across = _kernel(spec, channels == 1, dtype.itemsize), tile_size(spec)[-1]
+    kernel = _kernel(spec, channels == 1, dtype.itemsize)
     c = kernel.constants
     shape = tuple(c[f"window_{axis}"] for axis in ("amx" if c["axes"] == 3 else "ax"))
     offsets = np.ascontiguousarray(window_offsets(shape, spec.search_radius), INDEX)
     penalty = np.full((1, *shape), np.nan, dtype)
     penalty[last_axes(map(slice, spec.window))] = 0
-    scratch = (
-        ("guide", dtype, (channels + 1) * c["plane"]),
-        ("moments", dtype, (channels + 1) * c["plane"] * spec.angular),
-        ("ring", dtype, across * c["lag_a"] * c["candidates"]),
-        ("distance", dtype, across * c["row"]),
-        ("keys", dtype, 2 * c["bins"]),
-        *((name, INDEX, c["row"]) for name in ("index", "order", "chosen")),
+    planes, listed = (channels + 1) * c["plane"], Room(INDEX, c["row"])
+    scratch = Scratch(
+        guide=Room(dtype, planes),
+        moments=Room(dtype, planes * spec.angular),
+        ring=Room(dtype, c["across"] * c["lag_a"] * c["candidates"]),
+        distance=Room(dtype, c["across"] * c["row"]),
+        keys=Room(dtype, 2 * c["bins"]),
+        index=listed,
+        order=listed,
+        chosen=listed,
     )
     return kernel, offsets, penalty, scratch
 

@@ -12,7 +12,7 @@ from .simd import host
 from .threads import Phase
 from .tiles import Groups, Parts, Round, Schedule
 from .wavelet import RING, SIDE, Noise, Scratch, filter_stack
-from .workspace import INDEX, SLACK, Wanted, Workspace
+from .workspace import INDEX, SLACK, Room, Workspace
 
 # Blocks along each side of a tile. Larger tiles repeat less of their surroundings' work.
 BLOCKS = 9
@@ -42,14 +42,14 @@ class StackFilter:
         self, jobs: Round, groups: Groups, parts: Parts, space: Workspace, threads: int
     ) -> Phase:
         data = self.tiles, self.images, self.channels, groups, self.noise, self.taper
-        arguments = *data, Scratch(*space.take(self.scratch, threads)), parts
+        arguments = *data, space.take(self.scratch, threads), parts
         return Phase(self.kernel, jobs.first * self.channels, jobs.end * self.channels, arguments)
 
 
 @functools.cache
 def _kernel(
     spec: Filtering, octaves: int, images: int, dtype: np.dtype
-) -> tuple[Kernel, np.ndarray, Wanted]:
+) -> tuple[Kernel, np.ndarray, Scratch]:
     low = wavelet_octave("bior1.5", 16)[4] * np.sqrt(2)  # the sum of entries 8 and 9
     across, vectors = BLOCKS + 2 * spec.context, host(dtype.itemsize)
     # Whole vectors run past the end of a row. Odd numbers of cache lines spread over the cache.
@@ -75,13 +75,13 @@ def _kernel(
         far=float(low[12]),
         haar=np.kron(haar, haar),
     )
-    scratch = (
-        ("pixels", dtype, images * area),
-        ("offsets", INDEX, across * across * SIDE),
-        ("rows", dtype, 4 * pitch),
-        ("cells", dtype, (RING * 12 + 1) * band),
-        ("lows", dtype, SIDE * band * band),
-        ("scales", dtype, band * band),
-        ("estimate", dtype, SIDE * plane),
+    scratch = Scratch(
+        pixels=Room(dtype, images * area),
+        offsets=Room(INDEX, across * across * SIDE),
+        rows=Room(dtype, 4 * pitch),
+        cells=Room(dtype, (RING * 12 + 1) * band),
+        lows=Room(dtype, SIDE * band * band),
+        scales=Room(dtype, band * band),
+        estimate=Room(dtype, SIDE * plane),
     )
     return kernel, np.outer(*tapers(spec)).astype(dtype), scratch

@@ -1,7 +1,7 @@
 """Scratch memory that one tile after another reuses."""
 
-from collections import deque
-from typing import Self
+from collections import Counter, deque
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -12,7 +12,14 @@ SLACK = 256
 INDEX = np.dtype(np.int32)
 
 
-Wanted = tuple[tuple[str, np.dtype, int], ...]  # names, types and numbers of values
+Scratch = TypeVar("Scratch", bound=NamedTuple)
+
+
+class Room(NamedTuple):
+    """A kernel's wish for so many values."""
+
+    dtype: np.dtype
+    values: int
 
 
 class Workspace:
@@ -20,7 +27,7 @@ class Workspace:
 
     def __init__(self) -> None:
         self.buffers: dict[str, np.ndarray] = {}
-        self.taken: dict[tuple[Wanted, int], list[PerThread]] = {}
+        self.taken: dict[tuple[Any, int], Any] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -33,17 +40,29 @@ class Workspace:
         """A flat array with arbitrary contents, valid until its name is taken again."""
         return np.ndarray(count, dtype, self._rows(name, 1, (count + SLACK) * dtype.itemsize))
 
-    def take(self, wanted: Wanted, threads: int) -> list[PerThread]:
-        """Such arrays for each of so many threads."""
-        if (found := self.taken.get((wanted, threads))) is None:
+    def take(self, wanted: Scratch, threads: int) -> Scratch:
+        """With such an array for each thread in place of each :class:`Room`.
+
+        A thread runs one kernel at a time, so all get the same memory, which stays in its cache.
+        """
+        if (wanted, threads) not in self.taken:
             if len(self.taken) > 64:
                 self.taken.clear()
-            each = (
-                self._rows(name, threads, (n + SLACK) * t.itemsize).view(t) for name, t, n in wanted
-            )
-            found = [PerThread(rows, rows.shape[1]) for rows in each]
-            self.taken[wanted, threads] = found
-        return found
+            self.taken[wanted, threads] = self._divided(wanted, threads)
+        return cast(Scratch, self.taken[wanted, threads])
+
+    def _divided(self, wanted: Any, threads: int) -> Any:
+        starts, ends = {}, Counter[np.dtype]()
+        for name, room in wanted._asdict().items():
+            if isinstance(room, Room):
+                starts[name] = room.dtype, ends[room.dtype]
+                ends[room.dtype] += (room.values + SLACK) // 16 * 16 + 16
+        # Whole numbers are kept apart: as floats they are denormal, and slow even when unused.
+        rows = {t: self._rows(t.name, threads, n * t.itemsize).view(t) for t, n in ends.items()}
+        own = {
+            name: PerThread(rows[t][0, at:], rows[t].shape[1]) for name, (t, at) in starts.items()
+        }
+        return wanted._replace(**own)
 
     def _rows(self, name: str, rows: int, size: int) -> np.ndarray:
         held = self.buffers[name].shape if name in self.buffers else (0, 0)
