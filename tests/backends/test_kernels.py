@@ -1,11 +1,16 @@
 """The kernels against the stages: matching and filtering apart, since near-ties can tip."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 import torch
 from support import PROFILES, noisy, photo
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
 from torchbm3d.backends import BackendOptions, checks, compiled, numba, specs, triton
+from torchbm3d.backends.numba import target, workspace
 from torchbm3d.models import HardStep, Profile, WienerStep
 from torchbm3d.stages import AngularMatcher, FFTMatcher
 from torchbm3d.stages.framing import covered
@@ -212,3 +217,27 @@ def test_triton_for_batches_channels_and_cutoffs(uneven, gpu):
     }
     for step in BM3D(profile=Profile(HardStep(**options), WienerStep(**options))).to(gpu).steps:
         compare(triton, step, (14, 27), channels=2, device=gpu, uneven=uneven)
+
+
+@pytest.mark.parametrize("kind", [BM3D, GBM3D])
+def test_numba_reads_nothing_that_an_earlier_call_left(kind):
+    z = noisy(photo(70, 150))
+    expected = kind(0.1)(z)
+    for space in workspace._IDLE:
+        for buffer in space.buffers.values():
+            buffer.fill(255)  # NaN, and -1
+    assert torch.equal(kind(0.1)(z), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("+avx2" not in target.FEATURES, reason="it runs code for older x86 CPUs")
+@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2"), ("x86-64", "")])
+def test_numba_with_narrower_vectors(cpu, features):
+    tests = "every_profile and (default or best) or geometry or ties or earlier_call"
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", __file__, "-k", f"numba and ({tests})"],
+        env=os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout

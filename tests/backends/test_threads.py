@@ -90,6 +90,21 @@ threading.Thread(target=work).start()
     assert (done.stdout, done.stderr) == ("True\n" * 3, "")
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_child_that_is_the_first_to_import_the_library():
+    program = """
+import os, signal, torch
+torch.set_num_threads(2)
+torch.rand(2000, 2000).sum()
+if not os.fork():
+    signal.alarm(60)
+    import torchbm3d
+    print(torchbm3d.BM3D(0.1)(torch.rand(64, 64)).isfinite().all().item())
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "True\n"
+
+
 def test_a_waiting_thread_yields_on_windows(monkeypatch):
     libraries = {"kernel32": types.SimpleNamespace(SwitchToThread="found")}
     monkeypatch.setattr(sharing.ctypes, "CDLL", libraries.get)

@@ -105,7 +105,7 @@ def _named(value: Any) -> Any:
     return value
 
 
-def _machine() -> Any:
+def target_machine() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target, reloc = binding.Target.from_triple(TRIPLE), "static" if "x86" in TRIPLE else "default"
@@ -133,7 +133,7 @@ def _load(function: Callable[..., None], constants: dict[str, Any], kinds: Any) 
     variant = hashlib.sha256(_environment() + repr((_describe(constants), kinds)).encode())
     name = f"{function.__name__}_{CPU}_{variant.hexdigest()[:24]}.kernel"
     if name not in _ENGINES:
-        machine = _machine()
+        machine = target_machine()
         if (data := cache.read(name)) is None:
             logging.getLogger("torchbm3d.compiling").info(function.__name__)
             data = machine.emit_object(optimised(translate(function, constants, kinds), machine))

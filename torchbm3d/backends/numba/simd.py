@@ -249,11 +249,12 @@ def mix_one(block: Block, matrices: np.ndarray, index: Any) -> Block:
 
 def interleave(block: Block) -> Block:
     """Transpose: read in order, the result holds lane 0 of every row, then lane 1, and so on."""
-    halves, middle = (
-        np.arange(2 * lanes_of(block[0])).reshape(2, -1).T.reshape(2, -1),
-        len(block) // 2,
-    )
-    for _ in range(len(block).bit_length() - 1):
+    lanes, middle = lanes_of(block[0]), len(block) // 2
+    if lanes == 8 and len(block) % 8 == 0:
+        squares = [_transposed(block[i : i + 8]) for i in range(0, len(block), 8)]
+        return Rows(row for rows in zip(*squares, strict=True) for row in rows)
+    halves = np.arange(2 * lanes).reshape(2, -1).T.reshape(2, -1)
+    for _ in range(middle.bit_length()):
         pairs = zip(block[:middle], block[middle:], strict=True)
         block = Rows(shuffle(a, b, half) for a, b in pairs for half in halves)
     return block
@@ -261,10 +262,21 @@ def interleave(block: Block) -> Block:
 
 def deinterleave(block: Block) -> Block:
     """The reverse of ``interleave``."""
+    lanes, squares = lanes_of(block[0]), len(block) // 8
+    if lanes == 8 and len(block) % 8 == 0:
+        return Rows(row for i in range(squares) for row in _transposed(block[i::squares]))
     for _ in range(len(block).bit_length() - 1):
-        pairs, end = list(zip(block[::2], block[1::2], strict=True)), 2 * lanes_of(block[0])
-        block = Rows(shuffle(a, b, range(odd, end, 2)) for odd in (0, 1) for a, b in pairs)
+        pairs = list(zip(block[::2], block[1::2], strict=True))
+        block = Rows(shuffle(a, b, range(odd, 2 * lanes, 2)) for odd in (0, 1) for a, b in pairs)
     return block
+
+
+def _transposed(rows: Sequence[Value]) -> Sequence[Value]:
+    """An 8×8 square, by shuffles that are one instruction each in AVX2."""
+    mixed, halves = np.array([0, 8, 1, 9, 4, 12, 5, 13]), np.array([0, 1, 2, 3, 8, 9, 10, 11])
+    for _ in range(2):
+        rows = [shuffle(rows[i], rows[i + 2], mixed + up) for i in (0, 1, 4, 5) for up in (0, 2)]
+    return [shuffle(rows[i], rows[i + 4], halves + up) for up in (0, 4) for i in range(4)]
 
 
 def lowest_bit(bits: Any) -> Any:

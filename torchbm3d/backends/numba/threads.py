@@ -9,6 +9,7 @@ import os
 import struct
 import threading
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from .translation import Constants, Pointer, inline
 from .values import INT, INT32, Value, cast, code, external
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
+_FORKED = 0x40  # Linux's PF_FORKNOEXEC
 
 
 def yielder(system: str) -> Any:
@@ -30,18 +32,21 @@ def yielder(system: str) -> Any:
 
 
 def _openmp() -> Any:
-    """The way to torch's own threads. They spin between its operations, and would slow others."""
-    if os.name != "posix" or not torch.backends.openmp.is_available():
-        return None
-    start = getattr(ctypes.CDLL(None), "GOMP_parallel", None)
-    if start is not None:
+    """The way to torch's own threads on Linux. They spin after its work, and would slow others.
+
+    A forked process cannot use them: OpenMP would wait for its parent's.
+    """
+    with contextlib.suppress(OSError, AttributeError):
+        flags = int(Path("/proc/self/stat").read_bytes().rsplit(b")")[-1].split()[6])
+        start = ctypes.CDLL(None).GOMP_parallel
         start.argtypes = ctypes.c_void_p, ctypes.c_char_p, ctypes.c_uint, ctypes.c_uint
-    return start
+        return None if flags & _FORKED else start
+    return None
 
 
 binding.add_symbol("torchbm3d_yield", ctypes.cast(yielder(os.name), ctypes.c_void_p).value)
 _OPENMP = [_openmp()]
-if hasattr(os, "register_at_fork"):  # in a child, OpenMP would wait for its parent's threads
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_OPENMP.clear)
 
 
