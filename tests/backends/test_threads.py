@@ -44,6 +44,12 @@ def meet(c, queue, before, seats):
         sharing.wait(queue, other)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems start threads of their own")
+def test_torchs_own_threads_are_found():
+    program = "from torchbm3d.backends.numba import threads; assert all(threads._OPENMP)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
 @pytest.mark.parametrize("openmp", [True, False])
 def test_threads_run_side_by_side(openmp, monkeypatch):
     monkeypatch.setattr(sharing, "_OPENMP", sharing._OPENMP * openmp)
@@ -92,15 +98,15 @@ threading.Thread(target=work).start()
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
-def test_a_child_that_is_the_first_to_import_the_library():
+def test_a_child_that_makes_the_first_call():
     program = """
-import os, signal, torch
+import os, signal, torch, torchbm3d
+model = torchbm3d.BM3D(0.1)
 torch.set_num_threads(2)
 torch.rand(2000, 2000).sum()
 if not os.fork():
     signal.alarm(60)
-    import torchbm3d
-    print(torchbm3d.BM3D(0.1)(torch.rand(64, 64)).isfinite().all().item())
+    print(model(torch.rand(64, 64)).isfinite().all().item())
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "True\n"
 

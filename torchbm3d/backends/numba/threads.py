@@ -38,7 +38,8 @@ def _openmp() -> Any:
     """
     with contextlib.suppress(OSError, AttributeError):
         flags = int(Path("/proc/self/stat").read_bytes().rsplit(b")")[-1].split()[6])
-        start = ctypes.CDLL(None).GOMP_parallel
+        library = Path(torch.__file__).with_name("lib") / "libtorch_cpu.so"
+        start = ctypes.CDLL(str(library)).GOMP_parallel
         start.argtypes = ctypes.c_void_p, ctypes.c_char_p, ctypes.c_uint, ctypes.c_uint
         return None if flags & _FORKED else start
     return None
