@@ -68,25 +68,23 @@ def test_torch_sets_the_number_of_threads(count, monkeypatch):
     assert seen == [count]
 
 
-def test_the_result_is_the_same_where_no_thread_can_be_started(monkeypatch):
-    def refuse(_):
-        raise RuntimeError("can't create new thread at interpreter shutdown")
-
+def test_the_bits_are_the_same_without_openmp(monkeypatch):
     z = noisy(photo(40, 200))
     with threads(2):
         expected = BM3D(0.1)(z)
         monkeypatch.setattr(sharing, "_OPENMP", [])
         assert torch.equal(BM3D(0.1)(z), expected)
-        monkeypatch.setattr(threading.Thread, "start", refuse)
-        assert torch.equal(BM3D(0.1)(z), expected)
 
 
 @pytest.mark.slow
-def test_a_thread_that_outlives_the_main_one():
-    program = """
+@pytest.mark.parametrize("openmp", [True, False])
+def test_a_thread_that_outlives_the_main_one(openmp):
+    program = f"""
 import threading, torch, torchbm3d
 def work():
     threading.main_thread().join()
+    from torchbm3d.backends.numba import threads
+    threads._OPENMP *= {openmp}
     torch.set_num_threads(2)
     for model in torchbm3d.BM3D(), torchbm3d.GBM3D(25), torchbm3d.BM3D(50, profile="paper"):
         print(model(torch.rand(300, 300)).isfinite().all().item())

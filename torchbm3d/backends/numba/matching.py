@@ -54,7 +54,8 @@ class _Prefiltered(NamedTuple):
     guide: Guide
 
     def divide(self, count: Shape) -> Division:
-        return Division(tuple(2 * n for n in tile_size(self.spec)))
+        *rows, across = tile_size(self.spec)
+        return Division((*rows, 4 * across))  # a job for each of four threads
 
     def __call__(self, tile: Tile) -> Matches:
         spec, image = self.spec, self.guide.image[tile.pixels()]
@@ -121,7 +122,8 @@ def _kernel(spec: Search, single: bool, itemsize: int) -> Kernel:
     lag = [(p - 1) // s for p, s in zip(patch, step, strict=True)]
     head = [p - n * s for p, n, s in zip(patch, lag, step, strict=True)]
     lanes, halves = VECTOR_BYTES // itemsize, 2 if lag[0] else 1
-    most = min(max((REGISTERS - 3) // (halves * (lag[2] + 1)), 1), 10)
+    # As many sums as the registers hold. A patch of one row shares no loads, but crowds the cache.
+    most = min(max((REGISTERS - 3) // (halves * (lag[2] + 1)), 1), 10 if patch[0] > 1 else 4)
     depth = min(range(1, most + 1), key=lambda n: -(-window[0] // n) * (n + 1))
     padded = (window[0] + -window[0] % depth, window[1], window[2] + -window[2] % lanes)
     count = three(tile_size(spec))

@@ -5,10 +5,11 @@ A queue is [next job, end, first job, then for each job whether it is finished].
 
 import contextlib
 import ctypes
+import functools
 import os
 import struct
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from concurrent import futures
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,10 +46,16 @@ def _openmp() -> Any:
     return None
 
 
+@functools.cache
+def _pool() -> futures.Executor:
+    return futures.ThreadPoolExecutor(1024, "torchbm3d")  # it starts only those that are needed
+
+
 binding.add_symbol("torchbm3d_yield", ctypes.cast(yielder(os.name), ctypes.c_void_p).value)
 _OPENMP = [_openmp()]
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_OPENMP.clear)
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 class Phase(NamedTuple):
@@ -77,20 +84,23 @@ def share(phases: Sequence[Phase], threads: int) -> None:
         # For a smaller team than torch's, OpenMP would end the other threads.
         _OPENMP[0](_RUN.address, words, torch.get_num_threads(), 0)
     else:
-        _on_new_threads(lambda: _ENTRY(_RUN.address)(words), threads, (table, phases))
+        _in_pool(words, threads, (table, phases))
 
 
-def _on_new_threads(work: Callable[[], None], count: int, held: object) -> None:
-    """Each holds the arrays, as Ctrl-C may take the caller away."""
+def _in_pool(words: bytes, threads: int, held: object) -> None:
+    """Each helper holds the arrays, as Ctrl-C may take the caller away."""
+
+    def work(_: object) -> None:
+        _ENTRY(_RUN.address)(words)
+
     helpers = []
-    with contextlib.suppress(RuntimeError):  # no more threads: the others take the jobs
-        for _ in range(count - 1):
-            helper = threading.Thread(None, lambda _: work(), "torchbm3d", [held])
-            helper.start()
-            helpers.append(helper)
-    work()
+    with contextlib.suppress(RuntimeError):  # once the main thread has ended, the caller is alone
+        for _ in range(threads - 1):
+            helpers.append(_pool().submit(work, held))
+    work(held)
     for helper in helpers:
-        helper.join()
+        if not helper.cancel():  # one that has not started would find nothing left
+            helper.result()
 
 
 def run_phases(c: Constants, _: Any, __: Any, plan: Pointer, length: int, threads: int) -> None:
