@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import VOLUMES
+from common import AVX2, VOLUMES, first_call
 
 from torchbm3d.evaluation import measuring
 from torchbm3d.evaluation.protocol import add_gaussian, load_clean, score
@@ -33,7 +33,10 @@ for line in sys.stdin:
 def main() -> None:
     parser = measuring.parser(__doc__)
     parser.add_argument("checkout", type=Path, help="the root of the other one")
+    parser.add_argument("--avx2", action="store_true", help="run AVX2 code in both")
     args = parser.parse_args()
+    os.environ.update(AVX2 if args.avx2 else {})
+    roots = [str(root.resolve()) for root in (Path(__file__).parents[2], args.checkout)]
     grey = load_clean(args.data / "set12" / "08.png")
     cases = {
         "512²": ("BM3D", grey, 3),
@@ -48,10 +51,10 @@ def main() -> None:
         workers = [
             subprocess.Popen(
                 [sys.executable, "-c", WORKER],
-                env=os.environ | {"PYTHONPATH": str(root.resolve())},
+                env=os.environ | {"PYTHONPATH": root},
                 **options,
             )
-            for root in (Path(__file__).parents[2], args.checkout)
+            for root in roots
         ]
 
         def turn(worker: subprocess.Popen, name: str, calls: int) -> float:
@@ -67,12 +70,14 @@ def main() -> None:
                 for w in workers
             ]
             ours, theirs = np.transpose(
-                [[turn(w, name, calls) for w in workers] for _ in range(21)]
+                [[turn(w, name, calls) for w in workers] for _ in range(41)]
             )
             gain = f"{scores[0] - scores[1]:+.4f}"
             measuring.row(label, f"{np.median(ours):.4f}", float(np.median(theirs / ours)), gain)
         for worker in workers:
             worker.communicate()
+        ours, theirs = (first_call(tempfile.mkdtemp(dir=folder), PYTHONPATH=root) for root in roots)
+        measuring.row("The first call", ours, theirs / ours, "")
 
 
 if __name__ == "__main__":

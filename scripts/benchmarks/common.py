@@ -1,7 +1,10 @@
 """The benchmarks' cases, their timing, and the calls of the reference packages."""
 
 import importlib.util
+import os
 import statistics
+import subprocess
+import sys
 
 import numpy as np
 import torch
@@ -24,6 +27,31 @@ KERNELS = {
 
 _SHORT = torch.exp(-(torch.arange(-3.0, 4) ** 2) / (2 * 0.8**2))
 VOLUME_KERNEL = torch.einsum("i,j,k->ijk", *[_SHORT / _SHORT.norm()] * 3)
+
+
+# What makes any x86 CPU run only AVX2 code: in our kernels, in torch and in its libraries.
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+}
+_FIRST_CALL = """
+import time, torch, torchbm3d
+torch.set_num_threads(2)
+model, x = torchbm3d.BM3D(25), torch.rand(512, 512)
+start = time.perf_counter()
+model(x)
+print(time.perf_counter() - start)
+"""
+
+
+def first_call(cache: str, **environment: str) -> float:
+    """Its seconds in a new process, with the kernels that this folder holds."""
+    environment = os.environ | environment | {"NUMBA_CACHE_DIR": cache}
+    command = [sys.executable, "-c", _FIRST_CALL]
+    return float(subprocess.check_output(command, env=environment, cwd=cache))
 
 
 def smoothed(x: torch.Tensor, sigma: float) -> torch.Tensor:

@@ -52,11 +52,6 @@ def correlated_psnr(method, clean: list[torch.Tensor], kernel: torch.Tensor) -> 
     return fmean(score(method(common.correlated(x, kernel, i)), x) for i, x in enumerate(clean))
 
 
-def seconds_of(methods: list, z: torch.Tensor) -> list[float]:
-    """The median for each, after a round to warm up."""
-    return np.median(common.in_turns(methods, 8, z)[1:], 0).tolist()
-
-
 def best(args) -> None:
     model, set12 = BM3D(profile="best"), measuring.images(args.data / "set12")
     header('PSNR, "best"', "Blind", "Over the default", "The same, worst image")
@@ -68,9 +63,6 @@ def best(args) -> None:
     for name, kernel in common.KERNELS.items():
         methods = (model, BM3D(25, profile="best", correlation=kernel))
         row(name, *(correlated_psnr(f, set12[:7], kernel) for f in methods))
-    network = DnCNN.from_checkpoint(args.data / "dncnn" / "kair_25.pth")
-    ours, theirs = seconds_of([BM3D(25, profile="best"), network], add_gaussian(set12[7], 25, 0))
-    print(f"\n512², in turns: {ours:.2f} s, and DnCNN {theirs:.2f} s: {ours / theirs:.3f} of it")
 
 
 def blind(args) -> None:
@@ -105,16 +97,7 @@ def blind(args) -> None:
         f"the others {fmean(changed):.2f} dB against themselves, and {min(changed):.2f} at least"
     )
 
-    header("512², seconds", "Blind", "With a sigma", "Ratio")
-    for name, z in {
-        "white": add_gaussian(load_clean(args.data / "set12" / "08.png"), 25, 0),
-        "cc15": load_clean(image_files(args.data / "real" / "cc15" / "noisy")[0]),
-        "fmd, wide-field": load_clean(image_files(args.data / "real" / "fmd" / "noisy")[-1]),
-    }.items():
-        seconds = seconds_of([model, BM3D(0.1)], z)
-        row(name, *seconds, seconds[0] / seconds[1])
-
-    header("Jasper, sigma 0.1", "PSNR", "Seconds")
+    header("Jasper, sigma 0.1", "PSNR")
     x = measuring.volume(args.data, "jasper")[0]
     x = x / x.max()
     z = add_gaussian(x, 25.5, 0)
@@ -123,8 +106,7 @@ def blind(args) -> None:
         "pca": BM3D(0.1, color="pca"),
         "pca, blind": BM3D(color="pca"),
     }.items():
-        y, seconds = common.timed(method, z)
-        row(name, score(y, x), seconds)
+        row(name, score(method(z), x))
 
 
 def content(args) -> None:

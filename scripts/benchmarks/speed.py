@@ -1,13 +1,13 @@
 """Speed and memory, beside the reference binaries and deepinv where they are installed."""
 
 import functools
+import multiprocessing
 import os
 import re
 import subprocess
-import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
@@ -17,11 +17,11 @@ import torch
 from common import in_turns, installed, reference, timed
 
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
-from torchbm3d.backends.numba.compiler import Kernel
+from torchbm3d.backends.numba import rounds
 from torchbm3d.baselines import DnCNN
 from torchbm3d.evaluation import measuring
 from torchbm3d.evaluation.measuring import header, row
-from torchbm3d.evaluation.protocol import add_gaussian, load_clean, score
+from torchbm3d.evaluation.protocol import add_gaussian, image_files, load_clean, score
 from torchbm3d.solvers import Blur, pnp_admm
 
 SIGMA = 25 / 255
@@ -36,13 +36,46 @@ LABELS = {
     "GBM3D": ((0, -14), "center"),
     **{f"bm3dcpu {step}/{radius}": ((6, -3), "left") for step, radius in BM3DCPU},
 }
-FIRST_CALL = """
-import time, torch, torchbm3d
-model, x = torchbm3d.BM3D(25), torch.rand(512, 512)
-start = time.perf_counter()
-model(x)
-print(time.perf_counter() - start)
-"""
+
+
+def both(figures, args) -> list[dict]:
+    """The pairs that ``figures(args)`` yields; with ``--avx2``, also those of AVX2 code."""
+    found = [_gathered(figures, args)]
+    if args.avx2:
+        spawn = multiprocessing.get_context("spawn")
+        with mock.patch.dict(os.environ, common.AVX2), ProcessPoolExecutor(1, spawn) as pool:
+            found.append(pool.submit(_gathered, figures, args).result())
+    return found
+
+
+def _gathered(figures, args) -> dict:
+    torch.set_num_threads(2)
+    return dict(figures(args))
+
+
+def table(title: str, figures, args) -> None:
+    columns = both(figures, args)
+    header(title, *["Figure", "With AVX2 code"][: len(columns)])
+    for name in columns[0]:
+        row(name, *(column[name] for column in columns))
+
+
+def against(name: str, columns: list[dict], theirs: tuple[float, float] | None) -> None:
+    """A row for (seconds, PSNR) in each column, and the reference's."""
+    times = [column[name][0] for column in columns]
+    cells = [(f"{t:.3f}", f"{theirs[0] / t:.0f}" if theirs else "") for t in times]
+    row(
+        name,
+        columns[0][name][1],
+        *cells[0],
+        *(cells[1] if cells[1:] else ("", "")),
+        *theirs or ("", ""),
+    )
+
+
+def against_header(title: str) -> None:
+    ours = "Seconds", "Times as fast", "Seconds, AVX2", "Times as fast"
+    header(title, "PSNR", *ours, "Reference, seconds", "Its PSNR")
 
 
 def lena(args) -> tuple[torch.Tensor, torch.Tensor]:
@@ -78,9 +111,9 @@ def bm3dcpu(python: Path, z: torch.Tensor, step: int, radius: int) -> tuple[torc
         return torch.tensor(np.load(result))[None], seconds
 
 
-def images(args) -> None:
+def our_images(args):
     x, z = lena(args)
-    ours = {
+    for name, model in {
         "BM3D": BM3D(),
         **{f"BM3D {name}": BM3D(profile=name) for name in ("fast", "best", "paper")},
         "BM3D fast, first step": BM3D(profile="fast", wiener=False),
@@ -88,22 +121,28 @@ def images(args) -> None:
         "GBM3D": GBM3D(),
         "GBM3D, first step": GBM3D(wiener=False),
         "GaussianThresholdBM3D": GaussianThresholdBM3D(),
-    }
-    header("512², sigma 25", "Seconds", "Times the reference", "PSNR")
-    results = {}
+    }.items():
+        y, seconds = timed(model.to(args.device), z, SIGMA)
+        yield name, (seconds, score(y, x))
 
-    def report(name: str, y: torch.Tensor, seconds: float) -> None:
-        results[name] = seconds, score(y, x)
-        base = results.get("reference, first step" if "first" in name else "reference")
-        row(name, f"{seconds:.3f}", f"{base[0] / seconds:.1f}" if base else "", score(y, x))
 
+def images(args) -> None:
+    (x, z), results = lena(args), {}
     for name, method in peers(args).items():
         method(z[:, :64, :64], SIGMA)
-        report(name, *timed(method, z, SIGMA, warm_up=False))
+        y, seconds = timed(method, z, SIGMA, warm_up=False)
+        results[name] = seconds, score(y, x)
     for step, radius in BM3DCPU if args.vapoursynth else ():
-        report(f"bm3dcpu {step}/{radius}", *bm3dcpu(args.vapoursynth, z, step, radius))
-    for name, model in ours.items():
-        report(name, *timed(model.to(args.device), z, SIGMA))
+        y, seconds = bm3dcpu(args.vapoursynth, z, step, radius)
+        results[f"bm3dcpu {step}/{radius}"] = seconds, score(y, x)
+    ours, *narrow = both(our_images, args)
+    results |= ours
+    header("512², sigma 25", "PSNR", "Seconds", "Times as fast", "Seconds, AVX2", "Times as fast")
+    for name, (_, psnr) in results.items():
+        base, cells = results.get("reference, first step" if "first" in name else "reference"), []
+        for seconds in (column[name][0] for column in (results, *narrow) if name in column):
+            cells += [f"{seconds:.3f}", f"{base[0] / seconds:.1f}" if base else ""]
+        row(name, psnr, *[*cells, "", ""][:4])
     if args.plot:
         plot(results, ours, args.plot)
 
@@ -142,7 +181,7 @@ def ratio(first, second) -> float:
 
 def outside_kernels(function) -> float:
     """The median share of a call on one thread that is not spent in a kernel."""
-    original, shares = Kernel.__call__, []
+    original, shares = rounds.share, []
 
     def counted(*arguments) -> None:
         nonlocal inside
@@ -150,7 +189,7 @@ def outside_kernels(function) -> float:
         original(*arguments)
         inside += time.perf_counter()
 
-    with mock.patch.object(Kernel, "__call__", counted):
+    with mock.patch.object(rounds, "share", counted):
         for _ in range(21):
             inside = 0.0
             seconds = measuring.timed(function)[1]
@@ -159,140 +198,146 @@ def outside_kernels(function) -> float:
 
 
 def scaling(args) -> None:
+    table("Default BM3D", our_scaling, args)
+
+
+def our_scaling(args):
     z, model = lena(args)[1], BM3D(SIGMA).to(args.device)
-    base = timed(model, z)[1]
-    header("Default BM3D", "Figure")
 
     def backward(x: torch.Tensor) -> torch.Tensor:
         x, sigma = x.clone().requires_grad_(), torch.tensor(SIGMA, requires_grad=True)
         model(x, sigma).square().sum().backward()
         return x.grad
 
-    backward(z[:, :16, :16])
-    row("Forward and backward, MB", round(peak_megabytes(lambda: backward(z))[1]))
-    row("Forward and backward, times a forward", ratio(lambda: backward(z), lambda: model(z)))
+    for side in (256, 64):
+        crop = z[:, 256 - side // 2 :, 256 - side // 2 :][:, :side, :side].clone()
+        yield f"{side}², ms", 1000 * float(np.median(in_turns([model], 101, crop)))
+    model(z), backward(z[:, :16, :16])
+    yield "Forward and backward, MB", round(peak_megabytes(lambda: backward(z))[1])
+    yield "Forward and backward, times a forward", ratio(lambda: backward(z), lambda: model(z))
 
     large, colour = z.repeat(1, 8, 8), z.repeat(3, 6, 9)[:, :3051, :4231].contiguous()
-    row("4096², MB beyond the input", round(peak_megabytes(lambda: model(large))[1]))
+    yield "4096², MB beyond the input", round(peak_megabytes(lambda: model(large))[1])
     model(colour[:, :16, :16])
-    row("4231×3051 colour, MB beyond the input", round(peak_megabytes(lambda: model(colour))[1]))
-    row("4096², time per pixel against 512²", timed(model, large)[1] / 64 / base)
+    yield "4231×3051 colour, MB beyond the input", round(peak_megabytes(lambda: model(colour))[1])
+    yield "4096², time per pixel against 512²", timed(model, large)[1] / 64 / timed(model, z)[1]
     batch = z.view(8, 64, 8, 64).transpose(1, 2).reshape(64, 1, 64, 64)
-    row(
-        "64 images of 64², time per pixel against 512²",
-        ratio(lambda: model(batch), lambda: model(z)),
-    )
+    small = ratio(lambda: model(batch), lambda: model(z))
+    yield "64 images of 64², time per pixel against 512²", small
 
     def on(threads: int):
         torch.set_num_threads(threads)
         return model(z)
 
     if args.device == "cpu":
-        row("One thread: % of the time outside the kernels", 100 * outside_kernels(lambda: on(1)))
-    row("Two threads against one", ratio(lambda: on(1), lambda: on(2)))
+        yield "One thread: % of the time outside the kernels", 100 * outside_kernels(lambda: on(1))
+    yield "Two threads against one", ratio(lambda: on(1), lambda: on(2))
     with ThreadPoolExecutor(2) as pool:
-        both = ratio(lambda: on(1), lambda: torch.cat([*pool.map(on, (1, 1))]))
-    row("The machine's limit: two calls at once, on one thread each", 2 * both)
-    torch.set_num_threads(2)
+        limit = 2 * ratio(lambda: on(1), lambda: torch.cat([*pool.map(on, (1, 1))]))
+    yield "The machine's limit: two calls at once, on one thread each", limit
     with tempfile.TemporaryDirectory() as cache:
         for name in ("nothing cached", "cached"):
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            row(
-                f"First call on the CPU, {name}, seconds",
-                float(subprocess.check_output([sys.executable, "-c", FIRST_CALL], env=environment)),
-            )
-
-
-def volumes(args) -> None:
-    model, per_voxel = BM4D().to(args.device), None
-    header("BM4D", "Seconds", "PSNR", "Reference, seconds", "Its PSNR", "Times the reference")
-    for name, part, sigma in common.VOLUMES:
-        x = measuring.volume(args.data, name, part)
-        z = add_gaussian(x, sigma, 0).to(args.device)
-        y, seconds = timed(model, z, sigma / 255)
-        per_voxel, theirs = per_voxel or seconds / x.numel(), ("", "", "")
-        if installed("bm4d"):
-            other, slow = timed(reference, z, sigma / 255, warm_up=False)
-            theirs = slow, score(other, x), round(slow / seconds)
-        row(
-            f"{name} {'×'.join(map(str, x.shape[1:]))}, sigma {sigma}",
-            seconds,
-            score(y, x),
-            *theirs,
-        )
-    z = add_gaussian(measuring.volume(args.data, "brainweb"), 13, 0).to(args.device)
-    seconds, memory = peak_megabytes(lambda: model(z, 13 / 255))
-    print(
-        f"\nWhole BrainWeb: {seconds:.1f} s, {memory:.0f} MB beyond the input, "
-        f"{seconds / z.numel() / per_voxel:.2f} times the time per voxel"
-    )
+            yield f"First call on the CPU, {name}, seconds", common.first_call(cache)
 
 
 def options(args) -> None:
+    table("With frozen groups, times as fast", our_frozen, args)
+    table("512², times the time of the default with a sigma", our_options, args)
+
+
+def our_frozen(args):
     model = BM3D(SIGMA).to(args.device)
     blur = Blur(np.load(args.data / "inverse" / "levin09.npz")["k1"]).to(args.device)
-    volume = torch.tensor(
-        np.load(args.data / "volumes" / "brainweb.npz")["volume"][common.VOLUMES[0][1]]
-    )
-    z, cube = lena(args)[1], add_gaussian(volume[None] / 255, 25, 0).to(args.device)
+    z, cube = lena(args)[1], next(volume_cases(args))[2]
 
     def iteration(z: torch.Tensor, **given) -> torch.Tensor:
         return model(blur.data_step(z, z, 0.1), **given)
 
-    header("With frozen groups", "Times as fast")
     for name, call, owner, x in (
         ("BM3D, 512²", model, model, z),
         ("BM3D, 256²", model, model, z[:, :256, :256]),
         ("An iteration of PnP deblurring, 512²", iteration, model, z),
         ("An iteration of PnP deblurring, 256²", iteration, model, z[:, :256, :256]),
-        ("BM4D, 64³", *[BM4D(SIGMA).to(args.device)] * 2, cube),
+        ("BM4D, 64³", *[BM4D(13 / 255).to(args.device)] * 2, cube),
     ):
         frozen = functools.partial(call, x, matches=owner.match(x))
-        row(name, ratio(functools.partial(call, x), frozen))
-    header("512²", "Times the default's time")
-    for option in ({"refilter": True}, {"sharpen": 1.3}):
-        other = BM3D(SIGMA, **option).to(args.device)
-        row("{}={}".format(*option.popitem()), ratio(functools.partial(other, z), lambda: model(z)))
+        yield name, ratio(functools.partial(call, x), frozen)
+
+
+def our_options(args):
+    z, real = lena(args)[1], args.data / "real"
+    for name, model, x in (
+        ("refilter=True", BM3D(SIGMA, refilter=True), z),
+        ("sharpen=1.3", BM3D(SIGMA, sharpen=1.3), z),
+        ("Blind, white noise", BM3D(), z),
+        ("Blind, cc15", BM3D(), load_clean(image_files(real / "cc15" / "noisy")[0])),
+        ("Blind, fmd, wide-field", BM3D(), load_clean(image_files(real / "fmd" / "noisy")[-1])),
+    ):
+        calls = (
+            functools.partial(m.to(args.device), x.to(args.device)) for m in (model, BM3D(SIGMA))
+        )
+        yield name, ratio(*calls)
+
+
+def volume_cases(args):
+    for name, part, sigma in common.VOLUMES:
+        x = measuring.volume(args.data, name, part)
+        label = f"{name} {'×'.join(map(str, x.shape[1:]))}, sigma {sigma}"
+        yield label, x, add_gaussian(x, sigma, 0).to(args.device), sigma / 255
+
+
+def our_volumes(args):
+    model = BM4D().to(args.device)
+    for name, x, z, sigma in volume_cases(args):
+        y, seconds = timed(model, z, sigma)
+        yield name, (seconds, score(y, x))
+    z = add_gaussian(measuring.volume(args.data, "brainweb"), 13, 0).to(args.device)
+    yield "whole", peak_megabytes(lambda: model(z, 13 / 255))
+
+
+def volumes(args) -> None:
+    columns = both(our_volumes, args)
+    against_header("BM4D")
+    for name, x, z, sigma in volume_cases(args):
+        y, seconds = measuring.timed(reference, z, sigma) if installed("bm4d") else (None, None)
+        against(name, columns, seconds and (seconds, score(y, x)))
+    for column in columns:
+        print("\nWhole BrainWeb: {:.1f} s, {:.0f} MB beyond the input".format(*column["whole"]))
+
+
+def job_cases(args):
+    """For each, the clean image, the job for a denoiser, our denoiser and the reference."""
+    x, kernel = load_clean(args.data / "set12" / "01.png"), common.KERNELS["blur"]
+    blur = Blur(np.load(args.data / "inverse" / "levin09.npz")["k1"])
+    blurred, z = add_gaussian(blur(x), 2.55, 0), common.correlated(x, kernel, 0)
+
+    def deblur(denoiser, device):
+        return pnp_admm(blurred.to(device), blur, denoiser, noise_sigma=0.01)
+
+    yield "PnP-ADMM, 20 iterations", x, deblur, BM3D(), reference
+    denoisers = BM3D(correlation=kernel), functools.partial(reference, kernel=kernel)
+    yield "Correlated noise", x, lambda f, device: f(z.to(device), SIGMA), *denoisers
+
+
+def our_jobs(args):
+    for name, x, job, ours, _ in job_cases(args):
+        y, seconds = timed(job, ours.to(args.device), args.device)
+        yield name, (seconds, score(y, x))
 
 
 def jobs(args) -> None:
-    x = load_clean(args.data / "set12" / "01.png")
-    blur, kernel = (
-        Blur(np.load(args.data / "inverse" / "levin09.npz")["k1"]),
-        common.KERNELS["blur"],
-    )
-    blurred, z = add_gaussian(blur(x), 2.55, 0), common.correlated(x, kernel, 0)
-    header("256²", "Seconds", "PSNR", "Reference, seconds", "Its PSNR", "Times the reference")
-    for name, job, data, ours, theirs in (
-        (
-            "PnP-ADMM, 20 iterations",
-            lambda f, y: pnp_admm(y, blur, f, noise_sigma=0.01),
-            blurred,
-            BM3D(),
-            reference,
-        ),
-        (
-            "Correlated noise",
-            lambda f, y: f(y, SIGMA),
-            z,
-            BM3D(correlation=kernel),
-            functools.partial(reference, kernel=kernel),
-        ),
-    ):
-        y, seconds = timed(job, ours.to(args.device), data.to(args.device))
-        other, slow = timed(job, theirs, data, warm_up=False) if installed("bm3d") else (None, None)
-        row(
-            name,
-            seconds,
-            score(y, x),
-            *((slow, score(other, x), round(slow / seconds)) if slow else ("",) * 3),
-        )
+    columns = both(our_jobs, args)
+    against_header("256²")
+    for name, x, job, _, theirs in job_cases(args):
+        y, seconds = timed(job, theirs, "cpu", warm_up=False) if installed("bm3d") else (None, None)
+        against(name, columns, seconds and (seconds, score(y, x)))
 
 
 def main() -> None:
     sections = {section.__name__: section for section in (scaling, images, options, volumes, jobs)}
     parser = measuring.parser(__doc__, list(sections))
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--avx2", action="store_true", help="time AVX2 code too")
     parser.add_argument("--vapoursynth", type=Path, help="a Python that has vapoursynth-bm3dcpu")
     parser.add_argument("--plot", type=Path, help="draw PSNR against time into this file")
     args = parser.parse_args()

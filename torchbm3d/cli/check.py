@@ -29,7 +29,7 @@ TOLERANCE, SIGMA = 3e-3, 0.1
 def run(args: Namespace) -> int:
     devices = [usable_device(name) for name in ([args.device] if args.device else _present())]
     say(f"torchbm3d {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    say(", ".join([f"torch {torch.__version__}", *map(_version, ("triton", "numba", "numpy"))]))
+    say(", ".join([f"torch {torch.__version__}", *map(_version, ("triton", "llvmlite", "numpy"))]))
     good = True
     for device in devices:
         say(f"\n{device}: {_hardware(device)}")
