@@ -60,7 +60,7 @@ def test_a_package_that_cannot_be_written_to_uses_the_users_cache(monkeypatch, t
     monkeypatch.setattr(cache, "__file__", str(Path(__file__, "cache.py")))
     cache.write("name", b"code")
     assert cache.read("name") == b"code"
-    assert (tmp_path / "torchbm3d" / "name").exists()
+    assert (tmp_path / "torchbm3d-kernels" / "name").exists()
 
 
 @pytest.mark.parametrize(

@@ -10,12 +10,12 @@ from pathlib import Path
 
 def _folders() -> Iterator[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen, "torchbm3d")
+        yield Path(chosen, "torchbm3d-kernels")
     else:
         yield Path(__file__).with_name("__pycache__")
         own = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
         if (base := Path(own or os.path.expanduser("~/.cache"))).is_absolute():
-            yield base / "torchbm3d"
+            yield base / "torchbm3d-kernels"
 
 
 def read(name: str) -> bytes | None:
