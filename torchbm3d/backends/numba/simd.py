@@ -14,7 +14,7 @@ from llvmlite import ir
 
 from ..butterflies import factorise
 from .target import ARM, VECTOR_BYTES
-from .translation import Pointer, switch
+from .translation import Pointer
 from .values import BIT, FLOATS, INT, INT32, Value, call, cast, code, external, where
 
 # Inside a kernel.
@@ -240,11 +240,6 @@ def mix(block: Block, matrices: np.ndarray) -> Block:
         rows = dict(products(matrix, block.__getitem__))
         block = Rows(rows[i] for i in range(len(rows)))
     return block
-
-
-def mix_one(block: Block, matrices: np.ndarray, index: Any) -> Block:
-    """``matrices[index] @ block``; the last matrix for any larger index."""
-    return switch(index, [functools.partial(mix, block, matrix) for matrix in matrices])
 
 
 def interleave(block: Block) -> Block:

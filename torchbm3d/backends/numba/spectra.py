@@ -24,7 +24,6 @@ from .simd import (
     join,
     load,
     mix,
-    mix_one,
     products,
     push,
     read,
@@ -124,9 +123,9 @@ def from_lines(
             imaginary = deinterleave(load(source + ring.part * c.images, c.lines, c.width))
             store(source + ring.part * c.images, fill(0, c.lines), c.width)
         for image in unrolled(c.images):
-            column = mix_one(values, c.line_back, image)
+            column = mix(values, c.line_back[image])
             if c.complex:
-                column += mix_one(imaginary, c.line_back_imag, image)
+                column += mix(imaginary, c.line_back_imag[image])
             store_add(images + (image * plane + at), column, ring.pitch)
 
 

@@ -11,7 +11,7 @@ from .compiler import Kernel
 from .simd import host
 from .threads import Phase
 from .tiles import Groups, Parts, Round, Schedule
-from .wavelet import RING, SIDE, Noise, Scratch, filter_stack
+from .wavelet import BANDS, RING, SIDE, Noise, Scratch, filter_stack
 from .workspace import INDEX, SLACK, Room, Workspace
 
 # Blocks along each side of a tile. Larger tiles repeat less of their surroundings' work.
@@ -79,7 +79,7 @@ def _kernel(
         pixels=Room(dtype, images * area),
         offsets=Room(INDEX, across * across * SIDE),
         rows=Room(dtype, 4 * pitch),
-        cells=Room(dtype, (RING * 12 + 1) * band),
+        cells=Room(dtype, (RING * 2 * BANDS + 1) * band),
         lows=Room(dtype, SIDE * band * band),
         scales=Room(dtype, band * band),
         estimate=Room(dtype, SIDE * plane),

@@ -19,7 +19,7 @@ Names = dict[str, Any]
 # Inside a kernel: its constants, and a pointer that can be indexed and added to.
 Constants = Any
 Pointer = Any
-unrolled = range
+unrolled = range  # for a loop that is written out
 
 
 def inline(function: F) -> F:

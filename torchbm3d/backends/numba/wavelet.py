@@ -32,7 +32,8 @@ from .values import call, where
 
 SIDE = 16
 # The bands of a row of cells, as high-pass along X or Y; then two of them after the threshold.
-LOW, HIGH_X, HIGH_Y, HIGH, KEPT_Y, KEPT = range(6)
+LOW, HIGH_X, HIGH_Y, HIGH, KEPT_Y, KEPT = range(BANDS := 6)
+ROWS = (0, 0), (0, 1), (1, 0), (1, 1)  # the plane and the row of each that a cell spans
 RING = 8  # rows of cells that are held
 
 
@@ -45,7 +46,7 @@ class Scratch(NamedTuple):
     pixels: Pointer  # the tile's part of the image, then of the local variance
     offsets: Pointer  # [y][x][member] in those, for the tile's blocks and their context
     rows: Pointer  # four of the stack
-    cells: Pointer  # [row][sum or difference of the planes][band]
+    cells: Pointer  # [row][the planes' sum or difference][band]
     lows: Pointer  # the input of octave i has planes ``SIDE >> i`` and on
     scales: Pointer  # the local noise of each cell
     estimate: Pointer  # of the stack
@@ -140,49 +141,61 @@ def _approximate(c: Constants, octave: Octave) -> None:
 @inline
 def _shrink(c: Constants, octave: Octave, limits: Pointer) -> None:
     """The estimate of the octave's input in the tile's own blocks, given that of its low-pass."""
-    scratch, shift = octave.scratch, octave.number + 1
+    shift = octave.number + 1
     first = c.margin >> shift
     bottom, right = (first - (-n * SIDE - octave.spin >> shift) for n in octave.blocks)
     if c.varies:
         _local_scales(c, octave, first - 2, bottom + 2, right + 2)
-    limit = [limits[band] for band in (LOW, HIGH_X, HIGH_Y, HIGH)]
-
-    def kept(values: Any, band: int, y: int, x: int) -> Any:
-        scale = read(scratch.scales + (y * c.band + x), c.width) if c.varies else 1
-        return where(limit[band] * scale < abs(values), values, 0)
-
     for pair in range(SIDE >> shift):
         for y in range(first - 2, bottom + 2):
-            pixels, row = (
-                _pixels(c, octave, pair, y, first - 2, right + 2),
-                _cells(c, scratch, y, 0),
-            )
-            for x in range(first - 2, right + 2, c.width):
-                bands = _haar(c, pixels, x)
-                for half in (0, 1):
-                    own = bands[4 * half : 4 * half + 4]
-                    store(row + (6 * half * c.band + x), own, c.band)
-                    write(row + ((6 * half + KEPT) * c.band + x), kept(own[HIGH], HIGH, y, x))
-            for x in range(first, right, c.width):
-                for band in (HIGH_Y, 6 + LOW, 6 + HIGH_Y):
-                    at = row + (band * c.band + x)
-                    write(at, values := _lifted(c, read(at, c.width), _beside(at + c.band), 1))
-                    if band % 6 == HIGH_Y:
-                        write(at + (KEPT_Y - HIGH_Y) * c.band, kept(values, HIGH_Y, y, x))
+            _analyse(c, octave, limits, pair, y, first, right)
             if y >= first + 2:  # the row that is two above has all its neighbours
-                done = y - 2
-                for x in range(first - 2, right + 2, c.width):
-                    for band in (LOW, HIGH_X, 6 + LOW, 6 + HIGH_X):
-                        at = _cells(c, scratch, done, band) + x
-                        if band == LOW:
-                            values = read(_low(c, scratch, shift, pair, done) + x, c.width)
-                        else:
-                            high = _above(c, scratch, done, band + HIGH_Y, x)
-                            values = kept(_lifted(c, read(at, c.width), high, 1), band % 6, done, x)
-                        write(
-                            at, _lifted(c, values, _above(c, scratch, done, band + KEPT_Y, x), -1)
-                        )
-                _synthesise(c, octave, pair, done, first, right)
+                _shrink_along_y(c, octave, limits, pair, y - 2, first, right)
+                _synthesise(c, octave, pair, y - 2, first, right)
+
+
+@inline
+def _analyse(
+    c: Constants, octave: Octave, limits: Pointer, pair: int, y: int, first: int, end: int
+) -> None:
+    """The Haar step and the lifting along X, which finish the bands that are high along Y."""
+    scratch, row = octave.scratch, _cells(c, octave.scratch, y, 0)
+    pixels = _pixels(c, octave, pair, y, first - 2, end + 2)
+    for x in range(first - 2, end + 2, c.width):
+        bands = _haar(c, pixels, x)
+        for half, own in ((0, bands[:4]), (BANDS, bands[4:])):
+            store(row + (half * c.band + x), own, c.band)
+            kept = _kept(c, scratch, own[HIGH], limits[HIGH], y, x)
+            write(row + ((half + KEPT) * c.band + x), kept)
+    for x in range(first, end, c.width):
+        for band in (HIGH_Y, BANDS + LOW, BANDS + HIGH_Y):
+            at = row + (band * c.band + x)
+            write(at, values := _lifted(c, read(at, c.width), _beside(at + c.band), 1))
+            if band % BANDS == HIGH_Y:
+                kept = _kept(c, scratch, values, limits[HIGH_Y], y, x)
+                write(at + (KEPT_Y - HIGH_Y) * c.band, kept)
+
+
+@inline
+def _shrink_along_y(
+    c: Constants, octave: Octave, limits: Pointer, pair: int, y: int, first: int, end: int
+) -> None:
+    """Lift the other bands along Y, threshold them, and undo that lifting."""
+    scratch = octave.scratch
+    for x in range(first - 2, end + 2, c.width):
+        for band in (LOW, HIGH_X, BANDS + LOW, BANDS + HIGH_X):
+            at = _cells(c, scratch, y, band) + x
+            if band == LOW:  # the next octave's estimate
+                values = read(_low(c, scratch, octave.number + 1, pair, y) + x, c.width)
+            else:
+                values = _lifted(c, read(at, c.width), _above(c, scratch, y, band + HIGH_Y, x), 1)
+                values = _kept(c, scratch, values, limits[band % BANDS], y, x)
+            write(at, _lifted(c, values, _above(c, scratch, y, band + KEPT_Y, x), -1))
+
+
+def _kept(c: Constants, scratch: Scratch, values: Any, limit: float, y: int, x: int) -> Any:
+    scale = read(scratch.scales + (y * c.band + x), c.width) if c.varies else 1
+    return where(limit * scale < abs(values), values, 0)
 
 
 @inline
@@ -190,44 +203,43 @@ def _synthesise(c: Constants, octave: Octave, pair: int, y: int, first: int, end
     """Undo the lifting along X and the Haar step. The finest octave adds up the spins."""
     scratch, spin, row = octave.scratch, octave.spin, _cells(c, octave.scratch, y, 0)
     if octave.number:
-        targets = tuple(
-            _low(c, scratch, octave.number, 2 * pair + i // 2, 2 * y + i % 2) for i in range(4)
-        )
+        targets, scale = _input(c, octave, pair, y), 1 / 8
     else:
-        at = scratch.estimate + (2 * y - spin - c.margin + SIDE) * c.row + (SIDE - spin - c.margin)
-        targets = tuple(
-            at + (2 * pair + i // 2 - spin) % SIDE * c.plane + i % 2 * c.row for i in range(4)
-        )
-    scale = 1 / 8 if octave.number else 1 / (8 * c.spins)
+        lead, scale = SIDE - c.margin - spin, 1 / (8 * c.spins)
+        at = scratch.estimate + ((2 * y + lead) * c.row + lead)
+        targets = tuple(at + ((2 * pair + k - spin) % SIDE * c.plane + i * c.row) for k, i in ROWS)
     for x in range(first, end, c.width):
         lines = []
-        for band in (LOW, KEPT_Y, 6 + LOW, 6 + KEPT_Y):
+        for band in (LOW, KEPT_Y, BANDS + LOW, BANDS + KEPT_Y):
             at = row + (band * c.band + x)
             low = _lifted(c, read(at, c.width), _beside(at + c.band), -1)
             high = read(at + c.band, c.width)
             lines += [join(interleave(Rows([low + high, low - high])))]
         for target, line in zip(targets, mix(Rows(lines), c.haar), strict=True):
             before = read(target + 2 * x, 2 * c.width) if spin and not octave.number else 0
-            write(target + 2 * x, fma(line, scale, before)[0])
+            write(target + 2 * x, call("fmuladd", line, scale, before))
 
 
 @inline
 def _pixels(c: Constants, octave: Octave, pair: int, y: int, first: int, end: int) -> Any:
-    """The two rows in each of two planes that hold these cells. The stack is never stored."""
+    """The ROWS that hold these cells. The stack is never stored, so its rows are made here."""
     scratch, lead = octave.scratch, c.context * SIDE - c.margin - octave.spin
     if octave.number:
-        rows = tuple(
-            _low(c, scratch, octave.number, 2 * pair + i // 2, 2 * y + i % 2) for i in range(4)
-        )
+        rows = _input(c, octave, pair, y)
     else:
         for x in range((2 * first + lead) // SIDE, (2 * end + lead - 1) // SIDE + 1):
-            for i in unrolled(4):
-                line, member = 2 * y + i % 2 + lead, (2 * pair + i // 2 - octave.spin) % SIDE
+            for k, i in ROWS:
+                line, member = 2 * y + i + lead, (2 * pair + k - octave.spin) % SIDE
                 at = scratch.offsets[(line // SIDE * c.across + x) * SIDE + member]
                 values = read(scratch.pixels + (at + line % SIDE * c.pitch), SIDE)
-                write(scratch.rows + (i * c.pitch + x * SIDE), values)
+                write(scratch.rows + ((2 * k + i) * c.pitch + x * SIDE), values)
         rows = tuple(scratch.rows + (i * c.pitch + lead) for i in range(4))
     return rows
+
+
+def _input(c: Constants, octave: Octave, pair: int, y: int) -> tuple[Pointer, ...]:
+    """The ROWS of a row of cells, in any octave but the finest."""
+    return tuple(_low(c, octave.scratch, octave.number, 2 * pair + k, 2 * y + i) for k, i in ROWS)
 
 
 def _haar(c: Constants, rows: Any, x: int) -> Block:
@@ -255,7 +267,7 @@ def _above(c: Constants, scratch: Scratch, y: int, band: int, x: int) -> list[Po
 
 
 def _cells(c: Constants, scratch: Scratch, y: int, band: int) -> Pointer:
-    return scratch.cells + (y % RING * 12 + band + 1) * c.band
+    return scratch.cells + (y % RING * 2 * BANDS + band + 1) * c.band
 
 
 def _low(c: Constants, scratch: Scratch, octave: int, plane: int, y: int) -> Pointer:
