@@ -39,11 +39,10 @@ LABELS = {
 
 
 def both(figures, args) -> list[dict]:
-    """The pairs that ``figures(args)`` yields; with ``--avx2``, also those of AVX2 code."""
-    found = [_gathered(figures, args)]
-    if args.avx2:
-        spawn = multiprocessing.get_context("spawn")
-        with mock.patch.dict(os.environ, common.AVX2), ProcessPoolExecutor(1, spawn) as pool:
+    """The pairs that ``figures(args)`` yields in a new process; with ``--avx2``, also in AVX2."""
+    found, spawn = [], multiprocessing.get_context("spawn")
+    for variables in ({}, common.AVX2)[: 1 + args.avx2]:
+        with mock.patch.dict(os.environ, variables), ProcessPoolExecutor(1, spawn) as pool:
             found.append(pool.submit(_gathered, figures, args).result())
     return found
 
@@ -63,14 +62,8 @@ def table(title: str, figures, args) -> None:
 def against(name: str, columns: list[dict], theirs: tuple[float, float] | None) -> None:
     """A row for (seconds, PSNR) in each column, and the reference's."""
     times = [column[name][0] for column in columns]
-    cells = [(f"{t:.3f}", f"{theirs[0] / t:.0f}" if theirs else "") for t in times]
-    row(
-        name,
-        columns[0][name][1],
-        *cells[0],
-        *(cells[1] if cells[1:] else ("", "")),
-        *theirs or ("", ""),
-    )
+    cells = [cell for t in times for cell in (f"{t:.3f}", round(theirs[0] / t) if theirs else "")]
+    row(name, columns[0][name][1], *[*cells, "", ""][:4], *theirs or ("", ""))
 
 
 def against_header(title: str) -> None:
@@ -113,7 +106,7 @@ def bm3dcpu(python: Path, z: torch.Tensor, step: int, radius: int) -> tuple[torc
 
 def our_images(args):
     x, z = lena(args)
-    for name, model in {
+    models = {
         "BM3D": BM3D(),
         **{f"BM3D {name}": BM3D(profile=name) for name in ("fast", "best", "paper")},
         "BM3D fast, first step": BM3D(profile="fast", wiener=False),
@@ -121,9 +114,10 @@ def our_images(args):
         "GBM3D": GBM3D(),
         "GBM3D, first step": GBM3D(wiener=False),
         "GaussianThresholdBM3D": GaussianThresholdBM3D(),
-    }.items():
-        y, seconds = timed(model.to(args.device), z, SIGMA)
-        yield name, (seconds, score(y, x))
+    }
+    scores = [score(model.to(args.device)(z, SIGMA).cpu(), x) for model in models.values()]
+    seconds = np.median(in_turns(models.values(), 15, z, SIGMA), 0).tolist()
+    return zip(models, zip(seconds, scores, strict=True), strict=True)
 
 
 def images(args) -> None:
@@ -176,7 +170,7 @@ def peak_megabytes(function) -> tuple[float, float]:
 
 def ratio(first, second) -> float:
     """The median ratio of two times."""
-    return float(np.median(np.divide(*in_turns([first, second], 21).T)))
+    return float(np.median(np.divide(*in_turns([first, second], 41).T)))
 
 
 def outside_kernels(function) -> float:
@@ -211,7 +205,7 @@ def our_scaling(args):
 
     for side in (256, 64):
         crop = z[:, 256 - side // 2 :, 256 - side // 2 :][:, :side, :side].clone()
-        yield f"{side}², ms", 1000 * float(np.median(in_turns([model], 101, crop)))
+        yield f"{side}², ms", 1000 * float(np.median(in_turns([model], 1001, crop)))
     model(z), backward(z[:, :16, :16])
     yield "Forward and backward, MB", round(peak_megabytes(lambda: backward(z))[1])
     yield "Forward and backward, times a forward", ratio(lambda: backward(z), lambda: model(z))
