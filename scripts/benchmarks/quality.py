@@ -97,7 +97,7 @@ def blind(args) -> None:
         f"the others {fmean(changed):.2f} dB against themselves, and {min(changed):.2f} at least"
     )
 
-    header("Jasper, sigma 0.1", "PSNR")
+    header("Jasper, sigma 0.1", "PSNR", "Seconds")
     x = measuring.volume(args.data, "jasper")[0]
     x = x / x.max()
     z = add_gaussian(x, 25.5, 0)
@@ -106,7 +106,8 @@ def blind(args) -> None:
         "pca": BM3D(0.1, color="pca"),
         "pca, blind": BM3D(color="pca"),
     }.items():
-        row(name, score(method(z), x))
+        y, seconds = common.timed(method, z)
+        row(name, score(y, x), seconds)
 
 
 def content(args) -> None:
