@@ -13,6 +13,7 @@ from .sorting import argsort, bits_at_most, ranked
 from .translation import Constants, Pointer, inline, unrolled
 
 WORD = 64  # distances that are compared with the bound at once
+UNROLLED = 64  # reads of a window that are written out; all of a huge one would compile slowly
 
 
 def bins_for(group_size: int) -> int:
@@ -53,7 +54,10 @@ def select(c: Constants, distance: Pointer, own: int, cutoff: Any, scratch: Any)
 def _bound(c: Constants, distance: Pointer) -> Any:
     least: Any = np.inf
     # Skipping three skews the bins against the window, or a vertical edge would fill only one.
-    for i in unrolled(0, c.candidates, c.bins + 3):
+    step = c.bins + 3
+    for i in unrolled(0, min(c.candidates, UNROLLED * step), step):
+        least = lesser(read(distance + i, c.bins), least)
+    for i in range(UNROLLED * step, c.candidates, step):
         least = lesser(read(distance + i, c.bins), least)
     return ranked(least, c.members - 1)
 
