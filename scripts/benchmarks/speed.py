@@ -29,8 +29,9 @@ BM3DCPU = (3, 19), (5, 16), (8, 9)  # its step and its search range
 # Where a label goes, for the points that lie close together.
 LABELS = {
     "BM3D": ((-5, 2), "right"),
-    "BM3D fast": ((0, -14), "right"),
+    "BM3D fast": ((-6, -5), "right"),
     "BM3D fast, first step": ((6, -3), "left"),
+    "BM3D, torch path": ((0, -14), "center"),
     "BM3D paper": ((0, 7), "left"),
     "GaussianThresholdBM3D": ((6, -3), "left"),
     "GBM3D": ((0, -14), "center"),
