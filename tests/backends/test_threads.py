@@ -76,6 +76,27 @@ def test_the_bits_are_the_same_without_openmp(monkeypatch):
         assert torch.equal(BM3D(0.1)(z), expected)
 
 
+def count_visits(c, queue, before, visits):
+    visits[0] += 1
+
+
+def test_a_helper_that_could_not_be_started_never_runs_later(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    z, visits = noisy(photo(40, 200)), np.zeros(1, np.int64)
+    with threads(2), ThreadPoolExecutor(1) as pool:
+        expected = BM3D(0.1)(z)
+        monkeypatch.setattr(sharing, "_OPENMP", [])
+        monkeypatch.setattr(sharing, "_pool", lambda: pool)
+        with monkeypatch.context() as crowded:
+            crowded.setattr(threading.Thread, "start", refuse)
+            assert torch.equal(BM3D(0.1)(z), expected)
+            sharing.share([sharing.Phase(Kernel(count_visits), 0, 0, (visits,))], 2)
+        pool.submit(int)  # a thread at last, which finds all that the pool had queued
+    assert visits[0] == 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("openmp", [True, False])
 def test_a_thread_that_outlives_the_main_one(openmp):

@@ -8,6 +8,7 @@ import ctypes
 import functools
 import os
 import struct
+import threading
 from collections.abc import Sequence
 from concurrent import futures
 from pathlib import Path
@@ -90,17 +91,19 @@ def share(phases: Sequence[Phase], threads: int) -> None:
 def _in_pool(words: bytes, threads: int, held: object) -> None:
     """Each helper holds the arrays, as Ctrl-C may take the caller away."""
 
-    def work(_: object) -> None:
-        _ENTRY(_RUN.address)(words)
+    def helper(seat: threading.Lock, _: object) -> None:
+        if seat.acquire(blocking=False):
+            run(words)
+            seat.release()
 
-    helpers = []
-    with contextlib.suppress(RuntimeError):  # once the main thread has ended, the caller is alone
-        for _ in range(threads - 1):
-            helpers.append(_pool().submit(work, held))
-    work(held)
-    for helper in helpers:
-        if not helper.cancel():  # one that has not started would find nothing left
-            helper.result()
+    run, seats = _ENTRY(_RUN.address), [threading.Lock() for _ in range(threads - 1)]
+    with contextlib.suppress(RuntimeError):  # no thread can start, or the main one has ended
+        for seat in seats:
+            _pool().submit(helper, seat, held)
+    run(words)
+    # Taken for good: even a submit that raised may have queued its helper, which must not run now.
+    for seat in seats:
+        seat.acquire()
 
 
 def run_phases(c: Constants, _: Any, __: Any, plan: Pointer, length: int, threads: int) -> None:
