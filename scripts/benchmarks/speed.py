@@ -26,6 +26,7 @@ from torchbm3d.solvers import Blur, pnp_admm
 
 SIGMA = 25 / 255
 BM3DCPU = (3, 19), (5, 16), (8, 9)  # its step and its search range
+TIMES = "Seconds", "Times as fast", "Seconds, AVX2", "Times as fast"
 # Where a label goes, for the points that lie close together.
 LABELS = {
     "BM3D": ((-5, 2), "right"),
@@ -60,16 +61,20 @@ def table(title: str, figures, args) -> None:
         row(name, *(column[name] for column in columns))
 
 
+def time_cells(name: str, columns: list[dict], theirs: tuple | None, digits: int = 0) -> list[str]:
+    """Those under TIMES. The columns and the reference hold (seconds, PSNR)."""
+    cells = []
+    for seconds in (column[name][0] for column in columns if name in column):
+        cells += [f"{seconds:.3f}", f"{theirs[0] / seconds:.{digits}f}" if theirs else ""]
+    return cells + [""] * (len(TIMES) - len(cells))
+
+
 def against(name: str, columns: list[dict], theirs: tuple[float, float] | None) -> None:
-    """A row for (seconds, PSNR) in each column, and the reference's."""
-    times = [column[name][0] for column in columns]
-    cells = [cell for t in times for cell in (f"{t:.3f}", round(theirs[0] / t) if theirs else "")]
-    row(name, columns[0][name][1], *[*cells, "", ""][:4], *theirs or ("", ""))
+    row(name, columns[0][name][1], *time_cells(name, columns, theirs), *theirs or ("", ""))
 
 
 def against_header(title: str) -> None:
-    ours = "Seconds", "Times as fast", "Seconds, AVX2", "Times as fast"
-    header(title, "PSNR", *ours, "Reference, seconds", "Its PSNR")
+    header(title, "PSNR", *TIMES, "Reference, seconds", "Its PSNR")
 
 
 def lena(args) -> tuple[torch.Tensor, torch.Tensor]:
@@ -132,12 +137,10 @@ def images(args) -> None:
         results[f"bm3dcpu {step}/{radius}"] = seconds, score(y, x)
     ours, *narrow = both(our_images, args)
     results |= ours
-    header("512², sigma 25", "PSNR", "Seconds", "Times as fast", "Seconds, AVX2", "Times as fast")
+    header("512², sigma 25", "PSNR", *TIMES)
     for name, (_, psnr) in results.items():
-        base, cells = results.get("reference, first step" if "first" in name else "reference"), []
-        for seconds in (column[name][0] for column in (results, *narrow) if name in column):
-            cells += [f"{seconds:.3f}", f"{base[0] / seconds:.1f}" if base else ""]
-        row(name, psnr, *[*cells, "", ""][:4])
+        theirs = results.get("reference, first step" if "first" in name else "reference")
+        row(name, psnr, *time_cells(name, [results, *narrow], theirs, 1))
     if args.plot:
         plot(results, ours, args.plot)
 
