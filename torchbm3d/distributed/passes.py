@@ -94,10 +94,11 @@ def _device(model: Denoiser | Wrapper) -> torch.device:
 def _options(model: Denoiser | Wrapper, x: Pixels, batched: bool) -> CallOptions:
     """With the sigma that a direct call would use, laid out so that samples can be taken of it."""
     (wrappers, inner), shape = layers(model), x.shape
+    wrappers = [wrapper for wrapper in wrappers if not wrapper.passes_on]
     while wrappers and isinstance(wrappers[0], Bayer):  # the sigma within it is that of the planes
         wrappers, batched = wrappers[1:], True
         shape = (shape[0], 4, *((n + 1) // 2 for n in shape[2:]))
-    options = CallOptions.of(wrappers[0].denoiser if wrappers else inner, model=inner)
+    options = wrappers[0]._options() if wrappers else CallOptions.of(inner)
     if wrappers and not wrappers[0].takes_sigma:
         return replace(options, sigma=None)
     empty = from_numpy(np.empty((0, 1), x.dtype))

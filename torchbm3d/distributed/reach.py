@@ -12,7 +12,7 @@ from ..estimation.description import RADIUS, is_gauged
 from ..estimation.sampling import BLOCK
 from ..models import Denoiser, Noise
 from ..models.base import pipeline_of
-from ..noise import Bayer, PoissonGaussian, Speckle
+from ..noise import Bayer, PoissonGaussian, Rician, Speckle
 from ..noise.wrapper import Wrapper
 from ..pipeline.patterns import WINDOW
 from ..stages import fusion
@@ -73,11 +73,14 @@ def reach_of(model: Denoiser | Wrapper, calls: Sequence[Filtering] | None = None
     fused = pipeline.fusion
     last = [pipeline.sharpener] if pipeline.sharpener else []
     scaled = sum(isinstance(wrapper, PoissonGaussian) for wrapper in wrappers)
+    told = isinstance(inner.sigma, float | Tensor)
+    mapped = sum(isinstance(wrapper, Rician) and not told for wrapper in wrappers)
     far, period = [], []
     for axis in range(inner.ndim):
         each, total = [reach(step)[axis] for step in steps], sum(w.margin for w in wrappers)
         total += light.reach(light.CLOSE[inner.ndim]) * scaled
         planar = axis >= inner.ndim - 2
+        total += places.REACH * mapped * planar
         for halves, varies, estimated, measures in calls:
             careful = halves and estimated and inner.ndim == 2
             small = 2 * sum(each[: 1 + careful])
@@ -90,10 +93,12 @@ def reach_of(model: Denoiser | Wrapper, calls: Sequence[Filtering] | None = None
         strides = [step.layout.step[axis] for step in steps + last]
         grid = math.lcm(*strides, fusion.PERIOD if fused else 1)
         grid *= 1 + any(call.halves for call in calls)
-        grid = math.lcm(grid, BLOCK if planar and any(call.measures for call in calls) else 1)
+        measured = mapped or any(call.measures for call in calls)
+        grid = math.lcm(grid, BLOCK if planar and measured else 1)
         far.append(scale * total)
         period.append(scale * (grid if calls else 1))
-    return Reach(tuple(far), tuple(period), scale * sum(RADII))
+    fillings = 1 + sum(wrapper.passes_on for wrapper in wrappers)
+    return Reach(tuple(far), tuple(period), scale * sum(RADII) * fillings)
 
 
 def _at_most(wrappers: list[Wrapper], inner: Denoiser) -> list[Filtering]:
@@ -103,7 +108,7 @@ def _at_most(wrappers: list[Wrapper], inner: Denoiser) -> list[Filtering]:
     else:
         even = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.numel() == 1)
         # Other noise models estimate the noise themselves, and tell the model.
-        blind = sigma is None and all(isinstance(wrapper, Bayer) for wrapper in wrappers)
+        blind = sigma is None and all(w.passes_on or isinstance(w, Bayer) for w in wrappers)
         most = Filtering(sigma is None or inner.lags is not None, not even, blind, blind)
     if any(isinstance(wrapper, Speckle | PoissonGaussian) for wrapper in wrappers):
         most = Filtering(True, False, False, False)

@@ -89,8 +89,10 @@ class Block(GlobalStatistics):
             places.append(mine.numpy())
         return places, x.cpu().numpy()
 
-    def _lattice(self, read: Callable[[Tensor], Any]) -> tuple[list[Tensor], Shape]:
+    def _lattice(self, read: Callable[[Tensor], Any]) -> tuple[list[Tensor], Shape | None]:
         """The coordinates of the pixels that a direct call would sample, and a sample's size."""
+        if read in (sampling.sample_rows, sampling.sample_columns):
+            return sampling.line_pixels(self.size, -1 if read is sampling.sample_rows else -2), None
         if read is sampling.sample_blocks:
             return sampling.block_pixels(self.size), sampling.block_shape(self.size)
         return sampling.tile_pixels(self.size), sampling.tile_size(self.size)
@@ -132,5 +134,6 @@ class Rehearsal(Block):
         lattice = np.empty((*like.shape[:2], *map(len, pixels)), shares[0][1].dtype)
         for places, values in shares:
             lattice[(..., *np.ix_(*places))] = values
-        tiles = sampling.as_tiles(torch.from_numpy(lattice), size).to(like.device)
+        found = torch.from_numpy(lattice).to(like.device)
+        tiles = found if size is None else sampling.as_tiles(found, size)
         return tiles.flatten(1, 2) if read is sampling.sample_blocks else tiles

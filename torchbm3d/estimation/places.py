@@ -42,15 +42,34 @@ def _median(x: Tensor, axis: int) -> Tensor:
     return e.clamp(f.minimum(g), f.maximum(g))
 
 
+def medians(blocks: Tensor) -> Tensor:
+    """Of the blocks around each, along the last two axes."""
+    return _median(_median(blocks, -1), -2)
+
+
+def in_whole_blocks(x: Tensor) -> Tensor:
+    """Mirrored until its last two axes end with a block."""
+    return mirror(x, (0, 0), tuple(-(-n // BLOCK) * BLOCK for n in x.shape[-2:]))
+
+
+def block_readings(x: Tensor) -> Tensor:
+    """(..., H, W) to (2, ..., H / 8, W / 8): the :func:`readings` of each block."""
+    found = readings(block_spectra(x.flatten(0, -3)[None]))
+    return found.view(*x.shape[:-2], *(n // BLOCK for n in x.shape[-2:]), 2).movedim(-1, 0)
+
+
+def for_pixels(blocks: Tensor, x: Tensor) -> Tensor:
+    """The value of each block, in each pixel of ``x``."""
+    pixels = blocks.repeat_interleave(BLOCK, -1).repeat_interleave(BLOCK, -2)
+    return pixels[..., : x.shape[-2], : x.shape[-1]]
+
+
 def by_block(x: Tensor, gauge: Tensor) -> Tensor:
     """The variance in each 8×8 block of (B, C, *spatial), over that of noise that reads ``gauge``.
 
     ``gauge`` (B, C, 2) holds the roots of the :func:`readings`.
     """
-    blocks = [-(-n // BLOCK) for n in x.shape[-2:]]
-    x = mirror(x, (0, 0), tuple(BLOCK * n for n in blocks)) / spread(positive(gauge[..., 0]), x)
-    found = readings(block_spectra(x.flatten(0, -3)[None])).view(*x.shape[:-2], *blocks, 2)
-    fine, broad = _median(_median(found.movedim(-1, 0), -1), -2)
+    fine, broad = medians(block_readings(in_whole_blocks(x) / spread(positive(gauge[..., 0]), x)))
     broad = broad * spread(gauge[..., 0] / positive(gauge[..., 1]), broad).square()
     # Texture adds more to the broad reading than to the fine one, and noise as much.
     # The last factor makes up for the medians, which lie below the mean.
@@ -59,6 +78,4 @@ def by_block(x: Tensor, gauge: Tensor) -> Tensor:
 
 def by_place(x: Tensor, gauge: Tensor) -> Tensor:
     """:func:`by_block`, for each pixel."""
-    blocks = by_block(x, gauge).clamp(1e-4, 16)
-    pixels = blocks.repeat_interleave(BLOCK, -1).repeat_interleave(BLOCK, -2)
-    return pixels[..., : x.shape[-2], : x.shape[-1]]
+    return for_pixels(by_block(x, gauge).clamp(1e-4, 16), x)

@@ -1,4 +1,4 @@
-"""The pixels from which noise is estimated: a bounded number of blocks or tiles, on a lattice."""
+"""The pixels from which noise is estimated: blocks, tiles or lines, on a lattice."""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +13,8 @@ MOST_BLOCKS = 8192
 TILE, DEPTH, BLOCK = 32, 4, 8
 # A quarter of the pixels is sampled, within these bounds.
 FEWEST_PIXELS, MOST_PIXELS = 132 * TILE * TILE, 400 * TILE * TILE
+# Rows and columns are thinned to about so many pixels in all, but each keeps over 64.
+LINE_PIXELS = 1 << 22
 
 
 def block_shape(shape: Sequence[int]) -> Shape:
@@ -80,6 +82,24 @@ def sample_tiles(x: Tensor) -> Tensor:
     starts = [pixels[:: size[i]] for i, pixels in enumerate(tile_pixels(x.shape[2:], x.device))]
     tiles = sliding(x, size)[(slice(None),) * 2 + torch.meshgrid(*starts, indexing="ij")]
     return tiles.flatten(2, 1 + len(size)).contiguous()
+
+
+def line_pixels(shape: Sequence[int], along: int) -> list[Tensor]:
+    """For each axis, the coordinates of a lattice that is thinned only ``along`` one of them."""
+    pixels, length = [torch.arange(n) for n in shape], shape[along]
+    most = min(max(LINE_PIXELS * length // math.prod(shape), 128), 1024)
+    pixels[along] = pixels[along][:: -(-length // most)]
+    return pixels
+
+
+def sample_rows(x: Tensor) -> Tensor:
+    """Every row of (B, C, *spatial), with some of its pixels."""
+    return x[..., line_pixels(x.shape[2:], -1)[-1].to(x.device)]
+
+
+def sample_columns(x: Tensor) -> Tensor:
+    """Every column of (B, C, *spatial), with some of its pixels."""
+    return x[..., line_pixels(x.shape[2:], -2)[-2].to(x.device), :]
 
 
 def as_tiles(lattice: Tensor, size: Shape) -> Tensor:

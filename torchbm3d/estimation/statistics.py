@@ -15,7 +15,7 @@ from .description import Noise
 from .sampling import sample_tiles
 
 T = TypeVar("T")
-# ``extremes``, ``means``, ``sample_tiles`` or ``sample_blocks``, and the (B, C, *spatial) to read.
+# ``extremes``, ``means`` or a ``sample_*`` function, and the (B, C, *spatial) to read.
 Reading = tuple[Callable[[Tensor], Any], Tensor | None]
 Listener = Callable[[str, Any], None]
 

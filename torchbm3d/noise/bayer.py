@@ -53,8 +53,7 @@ class Bayer(Wrapper):
             stats = options.stats.halved()
             arguments = [replace(options, sigma=own, color=color, sampled=None, stats=stats)]
         y = self.denoiser(planes, *arguments, **self._masked(x, mask))
-        mosaic = y.unflatten(1, (2, 2)).permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
-        return mosaic[:, : x.shape[-2], : x.shape[-1]].reshape(x.shape)
+        return woven(y, x)
 
     def fit(self, x: Tensor, *, mask: Mask | None = None) -> Any:
         """What the wrapped :class:`PoissonGaussian` fits to the planes."""
@@ -78,3 +77,9 @@ class Bayer(Wrapper):
     def _masked(self, x: Tensor, mask: Mask | None) -> dict[str, Tensor]:
         valid = inputs.check_mask(mask, x, x.shape)
         return {} if valid is None else {"mask": self.planes(valid.byte()).bool()}
+
+
+def woven(planes: Tensor, like: Tensor) -> Tensor:
+    """Undo :meth:`Bayer.planes` of a mosaic of this shape."""
+    mosaic = planes.unflatten(1, (2, 2)).permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
+    return mosaic[:, : like.shape[-2], : like.shape[-1]].reshape(like.shape)

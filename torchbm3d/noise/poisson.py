@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..estimation.white import energies, low_frequencies, saturate
 from ..messages import Advice
-from ..models import Denoiser, Noise
+from ..models import Noise
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
 from ..pipeline.options import CallOptions
@@ -80,8 +80,7 @@ class PoissonGaussian(Wrapper):
         gain, read_sigma, offset = map(self._spread, camera)
         read = (read_sigma / gain).square()
         stable = 2 * ((real - offset) / gain + 3 / 8 + read).clamp_min(1e-12).sqrt()
-        if options.correlated or not isinstance(self.denoiser, Denoiser):  # these take a number
-            noise = 1.0
+        noise = noise if self._takes_noise(options) else 1.0
         d = self._denoise(stable, noise, options).clamp_min(2 * math.sqrt(3 / 8))
         series = d**2 / 4 + 1.5**0.5 / (4 * d) - 11 / (8 * d**2) + 5 * 1.5**0.5 / (8 * d**3)
         light = (series - 1 / 8 - read).clamp_min(1e-4) * gain + (offset - self.offset)

@@ -1,99 +1,85 @@
-"""The noise of magnitude MRI: the modulus of a signal plus complex Gaussian noise."""
+"""The noise of magnitude MRI: the root sum of squares of a signal plus complex Gaussian noise."""
 
-import functools
+import numbers
 from collections.abc import Callable
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..estimation.white import estimate_blocks
+from ..estimation import magnitude
+from ..estimation.statistics import from_tiles
+from ..messages import Advice
+from ..models import Noise
+from ..pipeline import inputs
 from ..pipeline.inputs import Mask
 from ..pipeline.options import AnySigma, CallOptions
-from ..tensors.precision import Constant, positive, table
-from .wrapper import Wrapper, stabilised
+from ..tensors import chi
+from ..tensors.precision import positive
+from ..tensors.tracing import can_branch
+from .wrapper import Wrapper
 
-# sqrt(z² - SHIFT), in units of sigma, has a more even variance than z itself.
-SHIFT = 0.5
-# The inverse is tabulated for stabilised means from 0 up to REACH, and constant beyond.
-REACH, ENTRIES = 16.0, 1025
-RAYLEIGH_STD = (2 - np.pi / 2) ** 0.5
-
-
-def _expectation(function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Signals, in sigma, and the mean of a function of their magnitude, by quadrature."""
-    signal, z = np.linspace(0, REACH + 1, 400)[:, None], np.linspace(0, REACH + 9, 2500)
-    density = z * np.exp(-(z**2 + signal**2) / 2) * np.i0(z * signal)
-    return signal[:, 0], density @ function(z) / density.sum(1)
-
-
-@functools.cache
-def _excess() -> np.ndarray:
-    """``m² - signal²`` as a function of m, the mean of the stabilised magnitude."""
-    signal, mean = _expectation(lambda z: np.sqrt(np.maximum(z**2 - SHIFT, 0)))
-    return np.interp(np.linspace(0, REACH, ENTRIES), mean, mean**2 - signal**2)
-
-
-@table
-def _deviation() -> np.ndarray:
-    """The magnitude's standard deviation as a function of its mean."""
-    signal, mean = _expectation(lambda z: z)
-    return np.interp(np.linspace(0, REACH, ENTRIES), mean, np.sqrt(signal**2 + 2 - mean**2))
-
-
-def _look_up(values: Tensor, mean: Tensor) -> Tensor:
-    place = (mean * ((ENTRIES - 1) / REACH)).nan_to_num().clamp(0, ENTRIES - 1.01)
-    below = place.long()
-    return torch.lerp(values[below], values[below + 1], place - below)
+MOST_COILS = 1024
 
 
 class Rician(Wrapper):
     """Denoises ``|signal + noise|`` and removes the bias that makes a dark background grey.
 
     Args:
-        denoiser: Any of the models. Its sigma, if it has one, is that of each of the noise's two
-            parts, as is the sigma of a call. With neither, it is estimated.
+        denoiser: Any of the models. Its sigma or map, if it has one, is that of each real and
+            imaginary part, as is that of a call. With neither, the noise is estimated: its sigma,
+            and its correlation or its change from place to place. A :class:`Noise` describes the
+            magnitudes: it decides what is removed, and the bias is estimated.
+        coils: The image is the root sum of squares of so many coils, with independent noise.
     """
 
-    def __init__(self, denoiser: Callable[..., Tensor]) -> None:
+    margin = magnitude.RADIUS
+    coils = 1  # of a model that was stored without them
+
+    def __init__(self, denoiser: Callable[..., Tensor], coils: int = 1) -> None:
         super().__init__(denoiser)
-        self.excess = Constant(_excess())
+        whole = isinstance(coils, numbers.Integral) and not isinstance(coils, bool)
+        if not (whole and 1 <= coils <= MOST_COILS):
+            expected = f"must be a whole number from 1 to {MOST_COILS}"
+            raise ValueError(Advice(f"{{coils|--coils}} {expected}, got {coils!r}"))
+        self.coils = int(coils)
+
+    def extra_repr(self) -> str:
+        return f"coils={self.coils}"
 
     def forward(self, x: Tensor, sigma: AnySigma = None, *, mask: Mask | None = None) -> Tensor:
         """The estimate of the signal's magnitude, with the shape and dtype of ``x``."""
         real, options, span = self._read(x, mask, sigma)
-        given = self._given_sigma(options, x, real, span)
-        if given is None:
-            given = self._spread(self._sigma(real, options))
-            options.stats.report("sigma", given)
-        noise, peak = options.stats.part(self._level(given)), self._spread(span.peak())
+        given, peak = self._given_sigma(options, x, real, span), self._spread(span.peak())
+        left: Noise | float = 1.0
+        if isinstance(given, Tensor):
+            noise = options.stats.part(given)
+        else:
+            found = self._estimate(real, options, options.check_finite and given is None)
+            noise = self._spread(found.sigma)
+            options.stats.report("sigma", noise)
+            if not can_branch(real) or found.uneven.any():
+                with inputs.exact(real):
+                    local = magnitude.sigma_map(real.detach() / positive(peak), self.coils) * peak
+                noise = local.maximum(noise / 16).where(self._spread(found.uneven), noise)
+            if self._takes_noise(options):
+                left = Noise(real.new_ones(real.shape[:2]), lags=found.lags)
         unit = torch.maximum(noise, peak * 1e-9).clamp_min(1e-30)
-        stable = ((real / unit).square() - SHIFT).clamp_min(1e-12).sqrt()
-        mean = self._denoise(stable, stabilised(given), options).clamp_min(0)
-        excess = _look_up(self.excess.like(mean), mean)
-        y = (mean.square() - excess).clamp_min(1e-12).sqrt() * unit
+        if isinstance(given, Noise):
+            real = self._denoise(real, given, options)
+            mean = real / unit
+        else:
+            mean = self._denoise(chi.stabilised_magnitude(real / unit, self.coils), left, options)
+        y = chi.signal(mean, self.coils, not isinstance(given, Noise)) * unit
         return self._restored(torch.where(noise == 0, real, y), x, options)
 
     def estimate_sigma(self, x: Tensor, *, mask: Mask | None = None) -> Tensor:
-        """(B,) from the parts of ``x`` that hold signal, or else from its background."""
+        """(B,) that of each real and imaginary part; a typical one, if it changes with place."""
         real, options, _ = self._read(x, mask)
-        return self._sigma(real, options)
+        return self._estimate(real, options, options.check_finite).sigma
 
-    def _sigma(self, real: Tensor, options: CallOptions) -> Tensor:
-        sigma = self._from_blocks(self._estimate, real, options)
-        return sigma * self._trust(sigma, real, options)[0]
-
-    def _estimate(self, blocks: Tensor, valid: Tensor | None) -> Tensor:
-        blocks = blocks if valid is None else blocks * valid
-        # What it is if the flattest blocks are background, and more than it is otherwise.
-        sigma = ceiling = estimate_blocks(blocks) / RAYLEIGH_STD
-        mean = blocks.flatten(2).mean(-1)
-        # The background's mean is 1.25 sigma. Tissue at 3 is nearly Gaussian, and the best guide.
-        bright, lit = mean > 3 * ceiling[:, None], mean > 1.65 * ceiling[:, None]
-        chosen = torch.where(bright.sum(1, True) >= 32, bright, lit)
-        measured = estimate_blocks(blocks * self._spread(chosen))
-        for _ in range(3):
-            deviation = _look_up(_deviation(mean), mean / positive(sigma)[:, None])
-            even = (deviation.square() * chosen).sum(1) / chosen.sum(1).clamp_min(1)
-            sigma = measured / even.sqrt().clamp_min(RAYLEIGH_STD)
-        return torch.where(chosen.sum(1) >= 32, torch.minimum(sigma, ceiling), ceiling)
+    def _estimate(self, real: Tensor, options: CallOptions, check: bool) -> magnitude.Estimate:
+        with inputs.exact(real):
+            white = self._from_blocks(partial(magnitude.white_sigma, self.coils), real, options)
+            decision = partial(magnitude.estimate, self.coils, white, check)
+            return from_tiles(decision, real, options.mask, options.stats)

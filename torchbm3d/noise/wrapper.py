@@ -23,6 +23,7 @@ class Wrapper(nn.Module):
     # For blocks: how often it calls the denoiser, and how far it looks around a pixel itself.
     calls, margin = 1, 0
     takes_sigma = True
+    passes_on = False  # whether the denoiser gets the sigma and the mask of the call
 
     def __init__(self, denoiser: Callable[..., Tensor]) -> None:
         super().__init__()
@@ -30,12 +31,20 @@ class Wrapper(nn.Module):
             raise TypeError(f"expected a denoiser such as BM3D(), got {denoiser!r}")
         self.denoiser, self.ndim = denoiser, getattr(denoiser, "ndim", 2)
 
+    def _within(self) -> list[Callable[..., Tensor]]:
+        """The denoiser and all within it, but for the wrappers that only pass the call on."""
+        if not isinstance(self.denoiser, Wrapper):
+            return [self.denoiser]
+        return [self.denoiser][self.denoiser.passes_on :] + self.denoiser._within()
+
     def _options(self, sigma: AnySigma = None) -> CallOptions:
         """Those of the call and of the model, however deeply that is wrapped."""
-        model = self.denoiser
-        while isinstance(model, Wrapper):
-            model = model.denoiser
-        return CallOptions.of(self.denoiser, sigma, model)
+        within = self._within()
+        return CallOptions.of(within[0], sigma, within[-1])
+
+    def _takes_noise(self, options: CallOptions) -> bool:
+        """Whether the denoiser takes a :class:`Noise`. Otherwise it takes a number."""
+        return isinstance(self._within()[0], Denoiser) and not options.correlated
 
     def _read(
         self, x: Tensor, mask: Mask | None, sigma: AnySigma = None

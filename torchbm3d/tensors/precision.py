@@ -54,6 +54,14 @@ def number(value: float) -> np.ndarray:
     return np.array([value])
 
 
+def look_up(values: Tensor, x: Tensor, reach: float) -> Tensor:
+    """The function that has these values at even steps from 0 to ``reach``, and is flat beyond."""
+    last = values.shape[0] - 1
+    place = (x * (last / reach)).nan_to_num().clamp(0, last - 0.01)
+    below = place.long()
+    return torch.lerp(values[below], values[below + 1], place - below)
+
+
 def unpack(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
     """The array of a :class:`Constant`, from its ``packed``."""
     return np.frombuffer(data, dtype).reshape(shape)

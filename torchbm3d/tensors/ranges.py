@@ -1,4 +1,4 @@
-"""The range of each sample's values, and a scale that keeps their squares finite."""
+"""The range and the middle of each sample's values, and a scale that keeps their squares finite."""
 
 from typing import NamedTuple
 
@@ -24,6 +24,17 @@ def extremes(x: Tensor) -> Extremes:
     """Of (B, ...). NaN and infinity show in them, so they double as the finiteness check."""
     values = x.detach().flatten(1)
     return Extremes(values.amin(1), values.amax(1))
+
+
+def quantile_of(values: Tensor, chosen: Tensor, share: float) -> Tensor:
+    """Of the chosen values along the last axis: the one above this share of them. 0 if none is."""
+    ordered, count = values.masked_fill(~chosen, torch.inf).sort()[0], chosen.sum(-1, True)
+    return ordered.gather(-1, (count * share).long()).where(count > 0, 0)[..., 0]
+
+
+def mean_of(values: Tensor, chosen: Tensor) -> Tensor:
+    """Of the chosen values along the last axis. 0 if none is."""
+    return values.where(chosen, 0).sum(-1) / chosen.sum(-1).clamp_min(1)
 
 
 @table
