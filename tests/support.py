@@ -55,6 +55,19 @@ def blotchy(x, sigma=0.06):
     return x + sigma * noise / noise.std() * (0.5 + x).sqrt()
 
 
+def head(size=160):
+    """(1, H, W) like a slice of MRI: a smooth photograph within a disc, on black."""
+    y, x = torch.meshgrid(*[torch.linspace(-1, 1, size)] * 2, indexing="ij")
+    tissue = torch.nn.functional.avg_pool2d(photo(size + 2, size + 2), 3, 1)
+    return (0.3 + 0.6 * tissue) * (torch.hypot(y, x) < 0.9)
+
+
+def magnitudes(x, sigma, coils=1, shape=lambda noise: noise):
+    """The root sum of squares of so many coils, with noise that a function may shape."""
+    noise = shape(torch.randn(2 * coils, *x.shape, generator=torch.Generator().manual_seed(1)))
+    return (x / (2 * coils) ** 0.5 + sigma * noise).norm(dim=0)
+
+
 def gain(y, z, x):
     """By how many dB ``y`` is closer to ``x`` than ``z`` is."""
     return score(y, x) - score(z, x)

@@ -20,6 +20,12 @@ class Advice(str):
         return advice
 
 
+def for_command(message: object) -> str:
+    """An error or a warning as one line, in the command's wording if it has one."""
+    first = next(iter(getattr(message, "args", ())), None)
+    return " ".join((first.for_command if isinstance(first, Advice) else str(message)).split())
+
+
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a value that is none of these."""
     if value not in tuple(choices):

@@ -17,7 +17,16 @@ from support import barcode, blotchy, noisy, photo
 from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, NoiseWarning, estimate_noise
 from torchbm3d.distributed import denoise_blocks, grid, halo
 from torchbm3d.evaluation.protocol import add_impulses
-from torchbm3d.noise import Bayer, Impulse, PoissonGaussian, Rician, Speckle
+from torchbm3d.noise import (
+    Bayer,
+    Clipped,
+    HotPixels,
+    Impulse,
+    PoissonGaussian,
+    Rician,
+    Speckle,
+    Stripes,
+)
 
 
 @pytest.fixture
@@ -157,6 +166,40 @@ def test_noise_models(model, masked):
     )
 
 
+@pytest.mark.parametrize("masked", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "model",
+    [
+        HotPixels(small(torch.tensor([0.03, 0.05]))),
+        Clipped(small()),
+        Stripes(small(torch.linspace(0.03, 0.05, 523)[None])),
+        HotPixels(Clipped(Stripes(small(0.03)))),
+        HotPixels(Bayer(small(torch.tensor([0.03, 0.05])))),
+        Bayer(Stripes(small(0.03))),
+        PoissonGaussian(HotPixels(small())),
+    ],
+    ids=lambda model: f"{type(model).__name__}-{type(model.denoiser).__name__}",
+)
+def test_corrections(model, masked):
+    x = torch.cat([photo(70, 300), photo(70, 223).flip(1)], 2) ** 2
+    z = noisy(torch.stack([x, x.flip(2) / 2]), 0.04) + 0.03 * torch.randn(70, 1)
+    z = (z + 0.03 * torch.randn(523)).clamp_min(0) + (torch.rand(z.shape) < 0.003)
+    check(
+        model, with_gaps(z) if masked else z, (1, 1, 70, 87), mask=np.isfinite if masked else None
+    )
+
+
+@pytest.mark.parametrize("model", [HotPixels(Clipped(Stripes(small(0.03)))), Rician(small(), 4)])
+def test_what_is_measured_by_place_does_not_depend_on_the_blocks(model):
+    x = torch.nn.functional.pad(photo(230, 230), (30,) * 4)
+    sigma = torch.linspace(0.02, 0.08, 290)
+    if isinstance(model, Rician):
+        z = (x / 8**0.5 + sigma * torch.randn(8, 290, 290)).norm(dim=0)
+    else:
+        z = (noisy(x, 0.04) + 0.03 * torch.randn(290, 1) + 0.03 * torch.randn(290)).clamp_min(0)[0]
+    check(model, z, (141, 147))
+
+
 @pytest.mark.parametrize("passes_it_on", [True, False])
 def test_a_subclass_with_a_forward_of_its_own(passes_it_on):
     class Own(BM3D):
@@ -167,7 +210,7 @@ def test_a_subclass_with_a_forward_of_its_own(passes_it_on):
 
 
 def test_a_noise_model_on_a_volume():
-    check(Rician(BM4D(wiener=False)), noisy(photo(100, 16, 16))[0].abs(), (49, 16, 16))
+    check(Rician(BM4D(wiener=False)), noisy(photo(120, 16, 16))[0].abs(), (59, 16, 16))
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from support import barcode, blotchy, data_folder, gain, noisy, photo
 
 from torchbm3d import BM3D, BM4D, NoiseWarning, estimate_noise
 from torchbm3d.evaluation import protocol
-from torchbm3d.noise import Bayer, Impulse, PoissonGaussian, Rician, Speckle
+from torchbm3d.noise import Bayer, HotPixels, Impulse, PoissonGaussian, Rician, Speckle
 from torchbm3d.solvers import Blur
 
 Y, X = torch.meshgrid(*[torch.arange(192.0)] * 2, indexing="ij")
@@ -101,7 +101,7 @@ def test_one_warning_names_the_ways_out():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wrapper", [Rician, Impulse, PoissonGaussian, Speckle, Bayer])
+@pytest.mark.parametrize("wrapper", [Rician, Impulse, PoissonGaussian, Speckle, Bayer, HotPixels])
 def test_wrappers_keep_content_and_warn(wrapper):
     x = 0.2 + 0.6 * (torch.rand(1, 192, 192) < 0.5)
     z = noisy(x, 0.01)

@@ -14,7 +14,16 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from torchbm3d import BM3D, BM4D, GBM3D
 from torchbm3d.models import Denoiser
-from torchbm3d.noise import Bayer, Impulse, PoissonGaussian, Rician, Speckle
+from torchbm3d.noise import (
+    Bayer,
+    Clipped,
+    HotPixels,
+    Impulse,
+    PoissonGaussian,
+    Rician,
+    Speckle,
+    Stripes,
+)
 from torchbm3d.solvers import Downsample
 
 each_model = pytest.mark.parametrize("kind", MODELS)
@@ -214,7 +223,9 @@ def test_vmap_over_images_and_over_sigmas(kind, backend):
         torch.vmap(model)(z * torch.nan)
 
 
-@pytest.mark.parametrize("wrap", [lambda m: m, Rician, Speckle, Impulse, PoissonGaussian])
+@pytest.mark.parametrize(
+    "wrap", [lambda m: m, Rician, Speckle, Impulse, PoissonGaussian, HotPixels, Clipped, Stripes]
+)
 def test_vmap_without_a_sigma(wrap):
     x = photo(64, 48)
     z, model = torch.stack([blotchy(x), noisy(x)]).abs(), wrap(BM3D())
@@ -267,7 +278,7 @@ def test_hooks_on_a_step_change_its_arguments_and_result_and_see_its_gradient():
     assert seen
 
 
-@pytest.mark.parametrize("wrap", [Rician, Impulse, lambda m: Bayer(PoissonGaussian(m))])
+@pytest.mark.parametrize("wrap", [Rician, Impulse, HotPixels, lambda m: Bayer(PoissonGaussian(m))])
 def test_wrappers_call_the_model_itself_and_leave_it_alone(wrap):
     class Stronger(BM3D):
         def forward(self, x, sigma=None):

@@ -5,7 +5,16 @@ from support import gain, noisy, photo
 from torchbm3d import BM3D, BM4D
 from torchbm3d.baselines import classical
 from torchbm3d.evaluation.protocol import add_impulses
-from torchbm3d.noise import Bayer, Impulse, PoissonGaussian, Rician, Speckle
+from torchbm3d.noise import (
+    Bayer,
+    Clipped,
+    HotPixels,
+    Impulse,
+    PoissonGaussian,
+    Rician,
+    Speckle,
+    Stripes,
+)
 
 
 @pytest.mark.parametrize("known", [{}, {"gain": 3.0}, {"gain": 3.0, "read_sigma": 2.0}], ids=str)
@@ -93,7 +102,9 @@ def test_a_raw_mosaic_of_an_odd_size():
         model(torch.rand(3, 8, 8))
 
 
-@pytest.mark.parametrize("kind", [PoissonGaussian, Rician, Impulse, Speckle, Bayer])
+@pytest.mark.parametrize(
+    "kind", [PoissonGaussian, Rician, Impulse, Speckle, Bayer, HotPixels, Clipped, Stripes]
+)
 def test_wrappers_share_the_models_manners(kind):
     model, z = kind(BM3D()), noisy(photo(24, 24)).abs()
     batch = torch.stack([z, z.flip(-1) / 2]).requires_grad_()

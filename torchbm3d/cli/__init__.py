@@ -8,6 +8,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 
+from ..messages import for_command
 from .arguments import parse
 
 
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"torchbm3d: {error}; install the 'cli' extra", file=sys.stderr)
         return 1
     except (ImportError, OSError, ValueError) as error:
-        print(f"torchbm3d: {error}", file=sys.stderr)
+        print(f"torchbm3d: {for_command(error)}", file=sys.stderr)
         return 1
     return status
 

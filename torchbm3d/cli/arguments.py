@@ -13,6 +13,9 @@ from .. import __version__
 MODELS = ("bm3d", "gbm3d", "gaussian", "bm4d")
 COMPARED: tuple[str, ...] = ("bm3d", "bm3d-fast", "bm3d-best", "bm3d-paper", "bm3d-step1")
 COMPARED += ("gbm3d", "gaussian", "impulse", "mean", "median", "l1-tv", "l2-tv")
+NOISES = ("gaussian", "poisson", "rician", "impulse", "speckle")
+# In the order in which they are undone.
+FAULTS = ("bayer", "hot", "clipped", "stripes")
 Add = Callable[..., None]
 
 
@@ -66,6 +69,16 @@ def _numbers(text: str) -> list[float]:
     return [_number()(part) for part in text.split(",")]
 
 
+def _kinds(text: str) -> list[str]:
+    """The faults in their order, and last the noise."""
+    names = {name.strip() for name in text.split(",")}
+    noises = [name for name in NOISES if name in names] or ["gaussian"]
+    if noises[1:] or not names <= {*NOISES, *FAULTS}:
+        expected = f"one of {', '.join(NOISES)} and any of {', '.join(FAULTS)}, with commas between"
+        raise argparse.ArgumentTypeError(f"expected {expected}, got {text!r}")
+    return [name for name in FAULTS if name in names] + noises
+
+
 def _denoise(add: Add) -> None:
     text = "PNG, JPEG, WebP, BMP, TIFF, DICOM, NIfTI, Analyze, MGH, MRC, FITS, NPY or Zarr"
     add("input IN", f"{text}, or a folder of them", type=Path)
@@ -81,6 +94,8 @@ def _denoise(add: Add) -> None:
         "units",
         type=_numbers,
     )
+    add("--sigma-map FILE", "an image with the sigma of each pixel, as --sigma reads it", type=Path)
+    add("--mask FILE", "an image that is zero where pixels are to be left alone", type=Path)
     text = "estimate the noise from what differs between shots of one scene: along time, or a stack"
     add("--repeats", text, action="store_true")
     text = "also write the input minus the result: around grey in PNG or JPEG, else as it is"
@@ -92,8 +107,9 @@ def _denoise(add: Add) -> None:
     text = "default: bm4d for stacks, else bm3d; the others go slice by slice"
     add("--method", text, choices=MODELS)
     add("--profile", "default or paper; for bm3d also fast and best", default="default")
-    kinds = ("gaussian", "poisson", "rician", "impulse", "speckle")
-    add("--noise", "the noise model (default: gaussian)", choices=kinds, default="gaussian")
+    text = f"one of {', '.join(NOISES)} (default: gaussian), and any of {', '.join(FAULTS)}"
+    add("--noise KIND[,KIND...]", f"{text}, as in hot,poisson", type=_kinds, default="gaussian")
+    add("--coils N", "rician: the root sum of squares of so many coils (default: 1)", type=int)
     add("--gain", "poisson: the value of one photon (default: fitted)", type=_number())
     add("--read-sigma", "poisson: the read noise (default: fitted)", type=_number())
     add("--offset", "poisson: the value of no light (default: 0)", type=float)

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from ..messages import Advice
+from ..messages import for_command
 
 
 def say(text: str, error: bool = False) -> None:
@@ -21,19 +21,16 @@ def say(text: str, error: bool = False) -> None:
 
 def report(path: Path, error: Exception) -> None:
     """One line for a file that failed."""
-    say(f"torchbm3d: {path}: {_line(error) or type(error).__name__}", error=True)
-
-
-def _line(message: object) -> str:
-    first = next(iter(getattr(message, "args", ())), None)
-    return " ".join((first.for_command if isinstance(first, Advice) else str(message)).split())
+    say(f"torchbm3d: {path}: {for_command(error) or type(error).__name__}", error=True)
 
 
 @contextlib.contextmanager
 def warnings_about(path: Path) -> Iterator[None]:
     """Print a warning as one line about this file."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(f"{path}: {_line(message)}", True)
+        warnings.showwarning = lambda message, *_, **__: say(
+            f"{path}: {for_command(message)}", True
+        )
         yield
 
 

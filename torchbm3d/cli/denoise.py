@@ -1,5 +1,6 @@
 """``torchbm3d denoise``."""
 
+import itertools
 import logging
 import os
 import shutil
@@ -13,20 +14,23 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from .. import io, noise
+from .. import io
 from ..estimation.description import joined
 from ..estimation.statistics import GlobalStatistics
 from ..functional import METHODS, estimate_noise
 from ..io.atomic import replacing
-from ..models import Denoiser, Noise
+from ..models import Noise
 from ..pipeline.color import MANY_BANDS
 from ..pipeline.inputs import from_numpy
 from ..pipeline.options import CallOptions
 from .background import zero_background
 from .console import report, say, usable_device, warnings_about
+from .fields import laid_over, read
+from .hints import hints
 from .jobs import COMPANION, Job, find_jobs
+from .options import check_options, with_noise_models
 from .removed import Removed
-from .samples import Samples, depth_axis, shots_axis
+from .samples import Samples, depth_axis, series_axis, shots_axis
 
 # Small samples are denoised together, up to this many values at a time.
 BATCH_VALUES = 1 << 22
@@ -34,14 +38,15 @@ LIBRARIES = ("tifffile", "imagecodecs", "nibabel", "pydicom")
 
 
 def run(args: Namespace) -> int:
-    _check_options(args)
+    check_options(args)
     for library in LIBRARIES:  # a broken file gets one line, ours
         logging.getLogger(library).setLevel(logging.CRITICAL)
     args.device, args.models, failed = usable_device(args.device), {}, False
-    try:
-        args.kernel = args.correlation and np.asarray(io.read(args.correlation).pixels)
-    except ValueError as error:
-        raise ValueError(f"--correlation {args.correlation}: {error}") from error
+    args.kernel = args.correlation and np.asarray(read(args.correlation, "--correlation").pixels)
+    args.mask, args.sigma_map = (
+        path and read(path, flag)
+        for path, flag in ((args.mask, "--mask"), (args.sigma_map, "--sigma-map"))
+    )
     jobs = find_jobs(args.input, args.output, args.stack)
     if args.removed and len(jobs) > 1:
         raise ValueError(f"--removed takes one image or stack, and {args.input} holds {len(jobs)}")
@@ -56,24 +61,6 @@ def run(args: Namespace) -> int:
             report(job.names[0], error)
             failed = True
     return int(failed)
-
-
-def _check_options(args: Namespace) -> None:
-    camera = args.gain, args.read_sigma, args.offset
-    if args.noise != "poisson" and camera != (None, None, None):
-        raise ValueError("--gain, --read-sigma and --offset need --noise poisson")
-    if args.noise == "poisson" and args.sigma is not None:
-        raise ValueError("--noise poisson takes --gain and --read-sigma, not --sigma")
-    if args.noise == "speckle" and args.sigma is not None:
-        raise ValueError("--noise speckle estimates its looks, and takes no --sigma")
-    if args.repeats and (args.sigma is not None or args.noise != "gaussian"):
-        raise ValueError("--repeats estimates the noise, so it takes neither --sigma nor --noise")
-    fits = args.noise == "gaussian" and args.method in (None, "bm3d", "bm4d")
-    if args.correlation and (args.sigma is None or not fits):
-        raise ValueError("--correlation needs --sigma, Gaussian noise and the method bm3d or bm4d")
-    if args.profile not in METHODS[args.method or "bm3d"].profiles:
-        names = ", ".join(METHODS[args.method or "bm3d"].profiles)
-        raise ValueError(f"--profile must be one of {names}, got {args.profile}")
 
 
 def _run_job(job: Job, args: Namespace, progress: bool) -> None:
@@ -97,6 +84,8 @@ def _run_job(job: Job, args: Namespace, progress: bool) -> None:
     name, output = job.names
     for line in heard.lines():
         say(f"{name}: estimated {line}")
+    for hint in dict.fromkeys(hint for task in tasks for hint in task.hints):
+        say(f"{name}: {hint}", error=True)
     for note in dict.fromkeys(source.notes):
         say(f"{output}: {note}", error=True)
     for note in shown:
@@ -137,11 +126,14 @@ class Task:
         if args.axes:
             _check_axes(args.axes, image)
             image.axes = args.axes
-        if args.noise != "gaussian" and image.pixels.dtype.kind == "c":
-            raise ValueError(f"its values are complex, and --noise {args.noise} takes real ones")
+        if args.noise != ["gaussian"] and image.pixels.dtype.kind == "c":
+            raise ValueError(f"its values are complex, and --noise {args.noise[0]} takes real ones")
+        self.mask = args.mask and laid_over(args.mask, image, "--mask", notes)
+        self.sigma_map = args.sigma_map and laid_over(args.sigma_map, image, "--sigma-map", notes)
+        self.hints: list[str] = []
         options: dict[str, Any] = {"strength": args.strength}
         self.shots = shots_axis(image) if args.repeats else None
-        planar = depth_axis(image) in (None, self.shots)
+        planar = depth_axis(image) in (None, self.shots) or "bayer" in args.noise
         if args.correlation:
             options["correlation"] = args.kernel
             planar |= args.kernel.squeeze().ndim < 3
@@ -151,17 +143,25 @@ class Task:
                 f"a stack goes to bm4d, which has no profile {args.profile}; add --method bm3d"
             )
         # The noise models fit one set of parameters to the channels that they get together.
-        self.samples = Samples(image, METHODS[method].ndim, bands=args.noise == "gaussian")
+        bands = args.noise[-1] == "gaussian" and "bayer" not in args.noise
+        series = series_axis(image) if method == "bm4d" and not args.repeats else None
+        self.samples = Samples(image, METHODS[method].ndim, bands, series)
         if self.shots in self.samples.spatial:
             raise ValueError("--repeats takes the stack as shots, which --method bm4d would join")
-        if self.samples.channels >= MANY_BANDS:
+        if (series := self.samples.series) is not None:
+            notes.append(
+                f"its {self.samples.channels} volumes show one scene, so they are denoised as the "
+                "channels of one; that weakens a faint change which few of them show, and "
+                f"--axes {_apart(image.axes, series)} keeps them apart"
+            )
+        if self.samples.channels >= MANY_BANDS or series is not None:
             options["color"] = "pca"
         sigma = args.sigma and self.samples.per_channel(args.sigma)
-        units: Any = "data" if sigma is None else args.sigma_units
+        units: Any = "data" if sigma is None and not args.sigma_map else args.sigma_units
         key = method, *options, np.shape(sigma), *np.ravel(sigma)
         if key not in args.models:  # images of one kind share a model
             inner = METHODS[method](sigma, profile=args.profile, sigma_units=units, **options)
-            args.models[key] = inner, _with_noise_model(inner, args).to(args.device)
+            args.models[key] = inner, with_noise_models(inner, args).to(args.device)
         self.inner, self.model = args.models[key]
 
     def run(self, progress: bool) -> None:
@@ -191,20 +191,25 @@ class Task:
     def _in_memory(self, pixels: np.ndarray, progress: bool) -> np.ndarray:
         samples, image, sigma = self.samples, self.image, self.inner.sigma
         data = np.array(samples.arranged(pixels))
-        declared = None if image.valid is None else samples.arranged(image.valid)
+        declared = [samples.arranged(m) for m in (image.valid, self.mask) if m is not None]
+        sigmas = None if self.sigma_map is None else samples.arranged(self.sigma_map)
         batches = samples.batches(max(BATCH_VALUES // data[0].size, 1), self.shots)
-        self.inner.progress = progress and len(batches) == 1  # its own bar is for one call
-        for rows in tqdm(batches, disable=not progress or len(batches) == 1):
-            part = rows, slice(samples.channels)
+        parts = list(itertools.product(batches, samples.channel_parts()))
+        self.inner.progress = progress and len(parts) == 1  # its own bar is for one call
+        for part in tqdm(parts, disable=not progress or len(parts) == 1):
             x, tensor = data[part], from_numpy(data[part], self.args.device)
-            valid = self._valid(x) if declared is None else self._valid(x) & declared[part]
+            valid = np.logical_and.reduce([self._valid(x), *(m[part] for m in declared)])
             mask = None if valid.all() else valid
             options = replace(CallOptions.of(self.inner), stats=GlobalStatistics(self.heard))
-            if self.shots is not None:
+            if part is parts[len(parts) // 2] and self.args.noise == ["gaussian"]:
+                self.hints = hints(x, valid)
+            if sigmas is not None:
+                options = replace(options, sigma=from_numpy(sigmas[part]))
+            elif self.shots is not None:
                 options = replace(options, sigma=estimate_noise(tensor, mask=mask, repeats=True))
                 self.heard("sigma", options.sigma)
             elif isinstance(sigma, torch.Tensor) and len(sigma) > 1:
-                options = replace(options, sigma=sigma[rows])
+                options = replace(options, sigma=sigma[part[0]])
             y = self.model(tensor, options, mask=mask).cpu().numpy()
             # A result that rounds to the no-data value would be lost.
             np.copyto(x, y, where=image.is_data(y))
@@ -222,9 +227,6 @@ def _check_axes(axes: str, image: io.Image) -> None:
         )
 
 
-def _with_noise_model(model: Denoiser, args: Namespace) -> torch.nn.Module:
-    if args.noise == "poisson":
-        camera = {"gain": args.gain, "read_sigma": args.read_sigma, "offset": args.offset or 0.0}
-        return noise.PoissonGaussian(model, **camera)
-    kinds = {"rician": noise.Rician, "impulse": noise.Impulse, "speckle": noise.Speckle}
-    return kinds[args.noise](model) if args.noise in kinds else model
+def _apart(axes: str, series: int) -> str:
+    """With a letter for the series that keeps its volumes apart."""
+    return axes[:series] + next(free for free in "RAEHLP" if free not in axes) + axes[series + 1 :]

@@ -8,6 +8,11 @@ from ..io import Image
 from ..io.image import STACKS
 from ..pipeline.color import MANY_BANDS
 
+# Volumes gain from each other if they have this share of their edges in common.
+SHARED = 0.3
+# A series is denoised in parts of about so many values, but of no fewer volumes than the second.
+SERIES_VALUES, SERIES_VOLUMES = 1 << 26, 16
+
 
 def depth_axis(image: Image) -> int | None:
     """The axis along which the image is a stack: Z, or else time or the innermost unnamed one."""
@@ -29,20 +34,50 @@ def shots_axis(image: Image) -> int:
     )
 
 
+def series_axis(image: Image) -> int | None:
+    """The axis beside depth, if the volumes along it show one scene and so help each other."""
+    pixels, axes, depth = image.pixels, image.axes, depth_axis(image)
+    names = STACKS + "C" * bool(image.layout.get("guessed axes"))
+    found = [i for i, a in enumerate(axes) if a in names and i != depth and pixels.shape[i] > 1]
+    if depth is None or not found or "S" in axes or not isinstance(pixels, np.ndarray):
+        return None
+    series = max(found, key=lambda i: pixels.shape[i])
+    every = {series: -(-pixels.shape[series] // 16), depth: -(-pixels.shape[depth] // 8)}
+    whole = [every.get(i, 1 if axis in "YX" else pixels.shape[i]) for i, axis in enumerate(axes)]
+    some = pixels[tuple(slice(step // 2, None, step) for step in whole)]
+    some = np.moveaxis(some, (series, axes.index("Y"), axes.index("X")), (0, -2, -1))
+    some = np.where(image.is_data(some), some.real, 0).astype(float)
+    fine = np.diff(np.diff(some), axis=-2)
+    fine = fine[:, (fine != 0).any(0)]
+    if not fine.size or np.median(np.abs(np.diff(fine, axis=0))) < np.median(np.abs(fine)) / 2:
+        return None  # copies, whose noise is the same too
+    # Neighbouring rows have their edges in common, but not their noise.
+    edges = some[..., 2:] - some[..., :-2]
+    first, second = (
+        rows.reshape(len(some), -1) for rows in (edges[..., 1:, :], edges[..., :-1, :])
+    )
+    shared = first @ second.T
+    own = np.trace(shared)
+    return series if shared.sum() - own > SHARED * abs(own) * (len(some) - 1) else None
+
+
 class Samples:
     """An image's colour samples as channels, and all its other axes as the batch.
 
     Separate channels (C) are part of the batch: each has its own structure and noise.
-    With ``bands``, many of them are taken as a spectrum, and stay together.
+    With ``bands``, many of them are taken as a spectrum, and stay together. So do the volumes
+    along the axis ``series``.
     """
 
-    def __init__(self, image: Image, ndim: int, bands: bool) -> None:
+    def __init__(self, image: Image, ndim: int, bands: bool, series: int | None) -> None:
         shape, axes = image.pixels.shape, image.axes
         depth = depth_axis(image) if ndim == 3 else None
         self.spatial = sorted(i for i, axis in enumerate(axes) if axis in "YX" or i == depth)
         colour = [i for i, axis in enumerate(axes) if axis == "S"]
         if bands and not colour and "C" in axes and shape[axes.index("C")] >= MANY_BANDS:
             colour = [axes.index("C")]
+        self.series = None if colour else series
+        colour = colour if self.series is None else [self.series]
         self.batch = [i for i in range(len(axes)) if i not in self.spatial + colour]
         self.batch_axes = [(axes[i], shape[i]) for i in self.batch]
         self.order, self.file_shape = self.batch + colour + self.spatial, shape
@@ -59,6 +94,12 @@ class Samples:
         span = step * self.file_shape[along]
         return [slice(i, i + span - step + 1, step) for i in range(count) if i % span < step]
 
+    def channel_parts(self) -> list[slice]:
+        """The channels that are denoised together: all, unless they are a long series."""
+        most = max(SERIES_VALUES // math.prod(self.shape[2:]), SERIES_VOLUMES)
+        count = 1 if self.series is None else -(-self.channels // most)
+        return [slice(*(self.channels * j // count for j in (i, i + 1))) for i in range(count)]
+
     def arranged(self, values: np.ndarray) -> np.ndarray:
         """What broadcasts to the file's pixels, as (B, C, *spatial) with alpha."""
         return np.broadcast_to(values, self.file_shape).transpose(self.order).reshape(self.shape)
@@ -73,10 +114,11 @@ class Samples:
         if len(values) == 1:
             return values[0]
         ones, separate = (1,) * (len(self.shape) - 2), dict(self.batch_axes).get("C", 1)
-        if len(values) == self.channels:
+        colours = self.channels if self.series is None else 1
+        if len(values) == colours:
             return np.reshape(values, (1, -1, *ones))
         if len(values) != separate:
-            channels = max(separate, self.channels)
+            channels = max(separate, colours)
             raise ValueError(
                 f"--sigma has {len(values)} values, and the file {channels} channel(s)"
             )

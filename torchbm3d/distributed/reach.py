@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..backends.tiling import reach
-from ..estimation import places
+from ..estimation import magnitude, places
 from ..estimation.description import RADIUS, is_gauged
 from ..estimation.sampling import BLOCK
 from ..models import Denoiser, Noise
@@ -80,7 +80,7 @@ def reach_of(model: Denoiser | Wrapper, calls: Sequence[Filtering] | None = None
         each, total = [reach(step)[axis] for step in steps], sum(w.margin for w in wrappers)
         total += light.reach(light.CLOSE[inner.ndim]) * scaled
         planar = axis >= inner.ndim - 2
-        total += places.REACH * mapped * planar
+        total += (magnitude.RADIUS + places.REACH * planar) * mapped
         for halves, varies, estimated, measures in calls:
             careful = halves and estimated and inner.ndim == 2
             small = 2 * sum(each[: 1 + careful])

@@ -16,8 +16,9 @@ from ..tensors.tracing import opaque
 FEWEST = 16
 # A row is cut into so many parts, whose disagreement gives the error of its step.
 PARTS = 8
-# There are stripes if the variance of their steps is so many times that error's.
-CLEAR = 4
+# There are stripes if the variance of their steps is so many times that error's. A small
+# image needs more, since one striped object can fill it.
+CLEAR, SMALL = 4, 256
 # A frequency with so many times the power of those around it is content.
 PEAK = 7
 
@@ -39,20 +40,18 @@ def row_offsets(x: Tensor, valid: Tensor) -> Tensor:
     angle = torch.linspace(0, torch.pi, count + 1, dtype=x.dtype, device=x.device)
     response = torch.polar(torch.ones_like(angle), angle) - 1  # of a difference
     shape, half = response.abs() ** 2, count // 2
-    taper = torch.hann_window(count, dtype=x.dtype, device=x.device).sqrt() * 2**0.5
-    power = torch.fft.rfft(steps * usual * taper, 2 * count).abs() ** 2 / count
-    # The offsets' variance, from the median of the upper frequencies.
-    floor = (power / shape)[..., half:].sort()[0][..., half // 2, None] / 0.693
+    taper = torch.hann_window(count, dtype=x.dtype, device=x.device) / 0.375**0.5
+    spectrum, tapered = (torch.fft.rfft(steps * usual * t, 2 * count) for t in (1, taper))
+    power = spectrum.abs() ** 2 / count
+    # The offsets' variance, from the median of the upper frequencies. No peak leaks into those.
+    floor = (tapered.abs() ** 2 / shape)[..., half:].sort()[0][..., half // 2, None] / 0.693 / count
     floor = floor.minimum(0.6 * variance)
     total = (floor * shape + error / 2).clamp_min(1e-30)
     total = total.maximum(0.85 * _smooth(power.minimum(PEAK * total.maximum(_smooth(power)))))
     gain = floor * response.conj() / torch.where(power > PEAK * total, PEAK * power, total)
-
-    offsets = x.new_zeros(x.shape[:-1])
-    for _ in range(4):  # an unusual step holds only what the offsets on its two sides suggest
-        spectrum = torch.fft.rfft(steps.where(usual, offsets.diff()), 2 * count)
-        offsets = torch.fft.irfft(spectrum * gain)[..., : count + 1]
-    return (offsets * (2 * floor > CLEAR * error) * unit[..., 0]).contiguous()
+    offsets = torch.fft.irfft(spectrum * gain)[..., : count + 1]
+    present = 2 * floor > (CLEAR + SMALL / min(x.shape[-2:])) * error
+    return (offsets * present * unit[..., 0]).contiguous()
 
 
 def _steps(differences: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:

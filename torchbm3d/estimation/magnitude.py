@@ -24,6 +24,8 @@ from .white import estimate_blocks
 
 # A map is smoothed this far around each pixel.
 RADIUS = 8
+# A dark area may be a background if it has this share of the image.
+BACKGROUND = 0.08
 
 
 class Estimate(NamedTuple):
@@ -43,11 +45,8 @@ def estimate(coils: int, as_white: Tensor, check: bool, sampled: SampledTiles) -
     assert sampled.tiles is not None
     unit = positive(sampled.span.peak())
     tiles = sampled.tiles if sampled.valid is None else sampled.tiles * sampled.valid
-    tiles = tiles / spread(unit, tiles)
-    mean, power, filled = (
-        square_means(values, BLOCK).flatten(1) for values in (tiles, tiles**2, tiles.sign())
-    )
-    usable, sigma = filled > 0.9, sigma / unit
+    mean, variance, usable = block_moments(tiles / spread(unit, tiles))
+    sigma = sigma / unit
 
     # The blind estimate is rougher than that of white noise, but sees correlated and uneven noise.
     rough = _beneath(blind.levels.mean(1) / unit, mean, usable, coils)
@@ -55,14 +54,12 @@ def estimate(coils: int, as_white: Tensor, check: bool, sampled: SampledTiles) -
     correlated = coarse > 1.5
     missed = correlated | (rough > 1.2 * sigma)
 
-    dark = usable & (mean <= quantile_of(mean, usable, 0.02)[:, None])
-    for _ in range(4):
-        dark = usable & (mean <= mean_of(mean, dark)[:, None] * (1 + 0.25 / coils**0.5))
+    dark = darkest(mean, usable, coils)
     # The sigma if those blocks are background. Otherwise they are too bright for their variance.
     ceiling = mean_of(mean, dark) / chi.floor(coils)
-    expected = ceiling**2 * (2 * coils - chi.floor(coils) ** 2) * (1 - coarse / BLOCK**2)
-    alike = quantile_of(power - mean**2, dark, 0.5) > 0.85 * expected
-    wide = dark.sum(1) > 0.08 * usable.sum(1)
+    expected = ceiling**2 * chi.floor_variance(coils) * (1 - coarse / BLOCK**2)
+    alike = quantile_of(variance, dark, 0.5) > 0.85 * expected
+    wide = dark.sum(1) > BACKGROUND * usable.sum(1)
     background = (missed & alike & wide & (rough > ceiling / 2)) | (sigma > 0.94 * ceiling)
 
     uneven = blind.gauge.flatten(1).any(1) | (rough > 1.08 * sigma.maximum(ceiling))
@@ -72,12 +69,26 @@ def estimate(coils: int, as_white: Tensor, check: bool, sampled: SampledTiles) -
     return Estimate(sigma * unit, lags, uneven)
 
 
+def block_moments(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """(B, N) the mean and variance of each 8×8 block of (B, ...), and whether it is positive."""
+    mean, power, sign = (square_means(v, BLOCK).flatten(1) for v in (x, x**2, x.sign()))
+    return mean, power - mean**2, sign > 0.9
+
+
+def darkest(mean: Tensor, usable: Tensor, coils: int) -> Tensor:
+    """The blocks that are as dark as the darkest, but for noise: the background, if any."""
+    dark = usable & (mean <= quantile_of(mean, usable, 0.02)[:, None])
+    for _ in range(4):
+        dark = usable & (mean <= mean_of(mean, dark)[:, None] * (1 + 0.25 / coils**0.5))
+    return dark
+
+
 def white_sigma(coils: int, blocks: Tensor, valid: Tensor | None) -> Tensor:
     """(B,) if the noise is white: from the blocks that hold signal, or else from the background."""
     blocks = blocks if valid is None else blocks * valid
     mean, floor = blocks.flatten(2).mean(-1), chi.floor(coils)
     # What it is if the flattest blocks are background, and more than it is otherwise.
-    ceiling = estimate_blocks(blocks) / (2 * coils - floor**2) ** 0.5
+    ceiling = estimate_blocks(blocks) / chi.floor_variance(coils) ** 0.5
     # Bright tissue is nearly Gaussian, and the best guide.
     bright, lit = (mean > (floor + above) * ceiling[:, None] for above in (1.75, 0.4))
     chosen = torch.where(bright.sum(1, True) >= 32, bright, lit)

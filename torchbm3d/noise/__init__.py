@@ -9,4 +9,13 @@ from .rician import Rician
 from .speckle import Speckle
 from .stripes import Stripes
 
-__all__ = ["Bayer", "Clipped", "HotPixels", "Impulse", "PoissonGaussian", "Rician", "Speckle", "Stripes",]
+__all__ = [
+    "Bayer",
+    "Clipped",
+    "HotPixels",
+    "Impulse",
+    "PoissonGaussian",
+    "Rician",
+    "Speckle",
+    "Stripes",
+]

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..pipeline.options import CallOptions
-from ..tensors.filling import box_mean
+from ..tensors.filling import box_mean, means
 from ..tensors.precision import look_up, positive, table
+from ..tensors.private_torch import outside_modes
 from ..tensors.ranges import Extremes
 from ..tensors.tracing import can_branch, guard
-from .correction import Correction, quantum
+from .correction import Correction
 
 # Sigma is measured this far around each pixel, among those with clipped ones within NEAR.
 RADIUS, NEAR = 8, 2
@@ -56,41 +57,66 @@ class Clipped(Correction):
         ]
         if options.check_finite and (self.low, self.high) != (None, None):
             x = x * _require_within(torch.stack([*limits, *span]))
-        unit, step = self._spread(positive(span.peak())), self._spread(quantum(x, options))
-        (low, high), y = map(self._spread, limits), denoise(x)
-        removed, bias = (x - y).detach() / unit, torch.zeros_like(y)
-        for limit, sign in ((low, 1), (high, -1)):
-            clipped = sign * (x - limit) <= 0
-            if not can_branch(x) or clipped.any():
-                above = sign * (y - limit) / unit
-                bias = bias + sign * _bias(above, removed, clipped.to(x.dtype), step / unit)
-        return (y - bias * unit).clamp(low, high)
+        y = denoise(x)
+        unit, result = self._spread(positive(span.peak())), y
+        for limit, sign in zip(map(self._spread, limits), (1, -1), strict=True):
+            noisy, mean = (sign * (values - limit) / unit for values in (x.detach(), y))
+            sure = self._spread(is_clipped(noisy, options))
+            if not can_branch(x) or sure.any():
+                result = result - sign * unit * sure * _bias(noisy, mean)
+        return result
 
 
-def _bias(above: Tensor, removed: Tensor, clipped: Tensor, step: Tensor) -> Tensor:
-    """How far clipping has raised a mean that lies so far ``above`` the limit."""
-    bias, variance = _clipped_normal(above)
-    share = box_mean(clipped, NEAR)
+def is_clipped(above: Tensor, options: CallOptions) -> Tensor:
+    """(B,) from 0 to 1: whether values that lie so far above a limit are noise, cut off there.
+
+    Such noise is as dense just above the limit as the share of clipped pixels predicts. Counts of
+    photons, a blanked background, and noise that a tone curve has stretched leave a gap there.
+    """
+    above = above.clamp_min(0)
+    share = box_mean((above == 0).to(above.dtype), NEAR + 1)
+    among = (share > 0.08) & (share < 0.7)
+    among = among if options.mask is None else among & options.mask
+    signal = torch.special.ndtri(1 - share.clamp(0.08, 0.7))
+    sigma = box_mean(above, NEAR + 1) / _mean(signal)
+    found = (among & (above > 0) & (above < 0.4 * sigma)).to(above.dtype)
+    expected = among * (torch.special.ndtr(0.4 - signal) - share)
+
+    def decision(found: Tensor, expected: Tensor) -> Tensor:
+        ratio = found.flatten(1).sum(1) / positive(expected.flatten(1).sum(1))
+        return ((ratio - 0.78) / 0.1).clamp(0, 1)
+
+    return options.stats.decide(decision, (means, found), (means, expected))
+
+
+def _bias(noisy: Tensor, mean: Tensor) -> Tensor:
+    """How far clipping at zero has raised the mean that a denoiser found in these values."""
+    (bias, variance), removed = _clipped_normal(mean), (noisy - mean.detach()).abs()
+    share = box_mean((noisy <= 0).to(noisy.dtype), NEAR)
     weight = share * (1 - share)  # an area that is wholly black shows no noise
     total = box_mean(weight, RADIUS)
-    sigma = 2 * box_mean(weight * removed.abs(), RADIUS) / positive(total)
+    sigma = 2 * box_mean(weight * removed, RADIUS) / positive(total)
     for _ in range(2):
-        found = box_mean(weight * removed.abs().minimum(5 * sigma) ** 2, RADIUS)
-        left = look_up(variance, above.detach() / positive(sigma), REACH).clamp_min(0.2)
+        found = box_mean(weight * removed.minimum(5 * sigma) ** 2, RADIUS)
+        left = look_up(variance, mean.detach() / positive(sigma), REACH).clamp_min(0.2)
         sigma = (found / positive(box_mean(weight * left, RADIUS))).sqrt() / REMOVED
-    # Counts of photons have zeros too, but no bias. Nor has noise that only touches the limit.
-    sigma = (sigma**2 - (1.5 * step) ** 2).clamp_min(1e-20).sqrt()
-    return sigma * look_up(bias, above / sigma, REACH) * (50 * total).clamp_max(1)
+    sigma = sigma * (50 * total).clamp_max(1)  # a stray clipped pixel shows no bias
+    return (sigma * look_up(bias, mean / sigma.clamp_min(1e-10), REACH)).minimum(mean)
+
+
+def _mean(signal: Tensor) -> Tensor:
+    """That of ``max(signal + Normal(0, 1), 0)``."""
+    return signal * torch.special.ndtr(signal) + (-(signal**2) / 2).exp() / math.sqrt(2 * math.pi)
 
 
 @table
 def _clipped_normal() -> np.ndarray:
-    """The bias and the variance of ``max(signal + Normal(0, 1), 0)``, by its mean."""
-    signal = np.linspace(-3, REACH + 1, 1000)
-    above = np.array([math.erfc(-s / 2**0.5) / 2 for s in signal])
-    mean = signal * above + np.exp(-(signal**2) / 2) / (2 * np.pi) ** 0.5
-    moments = mean - signal, signal * mean + above - mean**2
-    return np.stack([np.interp(np.linspace(0, REACH, 513), mean, values) for values in moments])
+    """The bias and the variance of that, by its mean."""
+    with outside_modes():
+        signal = torch.linspace(-3, REACH + 1, 1000, dtype=torch.float64, device="cpu")
+        mean = _mean(signal)
+        moments = mean - signal, signal * mean + torch.special.ndtr(signal) - mean**2
+        return np.stack([np.interp(np.linspace(0, REACH, 513), mean, each) for each in moments])
 
 
 @guard("require_within")

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..models import Denoiser
 from ..pipeline import inputs
 from ..pipeline.inputs import Mask
-from ..pipeline.options import AnySigma, CallOptions
-from ..tensors.ranges import Extremes, extremes
+from ..pipeline.options import AnySigma, CallOptions, SigmaUnits
+from ..tensors.ranges import Extremes
 from .bayer import Bayer, woven
 from .wrapper import Wrapper
 
@@ -23,11 +23,13 @@ class Correction(Wrapper):
     def forward(self, x: Tensor, sigma: AnySigma = None, *, mask: Mask | None = None) -> Tensor:
         """The estimate, with the shape and dtype of ``x``. ``sigma`` is for the denoiser."""
         real, options, span = self._read(x, mask, sigma)
+        if not len(real):
+            return x.clone()
         mosaic = any(isinstance(inner, Bayer) for inner in self._within())
         if not mosaic:  # whose sigma may be that of its planes
             options = options.fitted(real.shape, x.dtype, real, x.ndim == real.ndim)
         if inputs.is_integer(x.dtype):  # the denoiser gets floats, and could not tell their units
-            units = "8bit" if options.sigma_units == "8bit" else "data"
+            units: SigmaUnits = "8bit" if options.sigma_units == "8bit" else "data"
             white = options.data_range or float(torch.iinfo(x.dtype).max)
             options = replace(options, sigma_units=units, data_range=white)
 
@@ -54,12 +56,3 @@ class Correction(Wrapper):
     ) -> Tensor:
         """The estimate for real (B, C, *spatial), by one call of ``denoise``."""
         raise NotImplementedError
-
-
-def quantum(x: Tensor, options: CallOptions) -> Tensor:
-    """(B,) the least difference between neighbours: one level, or one photon. 0 if none differ."""
-    steps = x.detach().diff(dim=-1, prepend=x.detach()[..., :1]).abs()
-    steps = steps.masked_fill(steps == 0, torch.inf)
-    if options.mask is not None:  # what was filled in lies between the levels
-        steps = steps.masked_fill(~(options.mask & options.mask.roll(1, -1)), torch.inf)
-    return options.stats.decide(lambda span: span.low, (extremes, steps)).nan_to_num(posinf=0)

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..pipeline.options import CallOptions
 from ..tensors.filling import box_mean, box_sum, means
 from ..tensors.geometry import mirror
-from ..tensors.ranges import Extremes
-from .correction import Correction, quantum
+from ..tensors.ranges import Extremes, extremes
+from .correction import Correction
 
 # The eight neighbours, the nearest first.
 AROUND = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1))
@@ -39,7 +39,7 @@ class HotPixels(Correction):
         if min(options.stats.shape(x.shape)[-2:]) < 3:
             return denoise(x)
         # A single photon in the dark is no spike, nor is one level of a quantised image.
-        least = quantum(x, options)
+        least = _quantum(x, options)
         least = least.where(span.low == 0, least.minimum((span.high - span.low) / 200))
         planes = x.flatten(1, -3)
         near = _neighbours(F.pad(planes, (2,) * 4, mode="reflect"), 1)
@@ -52,6 +52,15 @@ class HotPixels(Correction):
         hot = height * (rate + alone * (RATE / MOST)) > RATE
         guess = torch.stack(near[:4]).clamp(low, high).mean(0)
         return denoise(torch.where(hot, guess.view(x.shape), x))
+
+
+def _quantum(x: Tensor, options: CallOptions) -> Tensor:
+    """(B,) the least difference between neighbours: one level, or one photon. 0 if none differ."""
+    steps = x.detach().diff(dim=-1, prepend=x.detach()[..., :1]).abs()
+    steps = steps.masked_fill(steps == 0, torch.inf)
+    if options.mask is not None:  # what was filled in lies between the levels
+        steps = steps.masked_fill(~(options.mask & options.mask.roll(1, -1)), torch.inf)
+    return options.stats.decide(lambda span: span.low, (extremes, steps)).nan_to_num(posinf=0)
 
 
 def _spikes(x: Tensor, low: Tensor, high: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:

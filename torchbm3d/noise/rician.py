@@ -33,7 +33,6 @@ class Rician(Wrapper):
         coils: The image is the root sum of squares of so many coils, with independent noise.
     """
 
-    margin = magnitude.RADIUS
     coils = 1  # of a model that was stored without them
 
     def __init__(self, denoiser: Callable[..., Tensor], coils: int = 1) -> None:
@@ -50,6 +49,8 @@ class Rician(Wrapper):
     def forward(self, x: Tensor, sigma: AnySigma = None, *, mask: Mask | None = None) -> Tensor:
         """The estimate of the signal's magnitude, with the shape and dtype of ``x``."""
         real, options, span = self._read(x, mask, sigma)
+        if not len(real):
+            return x.clone()
         given, peak = self._given_sigma(options, x, real, span), self._spread(span.peak())
         left: Noise | float = 1.0
         if isinstance(given, Tensor):

@@ -22,6 +22,11 @@ def floor(coils: int) -> float:
     return 2**0.5 * math.exp(math.lgamma(coils + 0.5) - math.lgamma(coils))
 
 
+def floor_variance(coils: int) -> float:
+    """The magnitude's variance there."""
+    return 2 * coils - floor(coils) ** 2
+
+
 def stabilised_magnitude(z: Tensor, coils: int) -> Tensor:
     """A function of the magnitude whose variance is more even, and near 1."""
     return (z.square() - (coils - SHIFT)).clamp_min(1e-12).sqrt()
