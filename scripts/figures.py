@@ -22,7 +22,7 @@ from training import simulation
 
 from torchbm3d import BM3D, GBM3D, GaussianThresholdBM3D
 from torchbm3d.evaluation.protocol import add_gaussian, score
-from torchbm3d.noise import Impulse, PoissonGaussian
+from torchbm3d.noise import Clipped, HotPixels, Impulse, PoissonGaussian, Stripes
 from torchbm3d.solvers import Blur, Inpainting, pnp_admm, red
 
 # Near the reference patch whose group is shown.
@@ -113,6 +113,21 @@ def noise() -> Figure:
     return panels(scored(clean, before | after), 3)
 
 
+def faults() -> Figure:
+    clean = 0.8 * photograph("camera")[:, 50:210, 130:330] ** 1.5
+    white, other = torch.randn(2, *clean.shape)
+    before = {
+        "Hot pixels": clean + 0.02 * white + 0.5 * (other > 2.7),
+        "Clipped at black": (clean + 0.12 * white).clamp_min(0),
+        "Stripes": clean + 0.02 * white + 0.03 * other[..., :1],
+    }
+    plain, mended = [], []
+    for kind, z in zip((HotPixels, Clipped, Stripes), before.values(), strict=True):
+        plain += scored(clean, {"BM3D()": BM3D()(z)})
+        mended += scored(clean, {kind.__name__: kind(BM3D())(z)})
+    return panels(scored(clean, before) + plain + mended, 3)
+
+
 def removed() -> Figure:
     page = Image.new("L", (220, 150), 230)
     lines = textwrap.wrap("What is removed should look like noise, and nothing else. " * 16, 56)
@@ -137,6 +152,7 @@ def solvers() -> Figure:
 def main() -> None:
     figures = {"before-after.jpg": before_after, "stages.png": stages, "models.jpg": models}
     figures |= {"noise.jpg": noise, "removed.jpg": removed, "solvers.jpg": solvers}
+    figures["faults.jpg"] = faults
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder

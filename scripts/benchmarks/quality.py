@@ -16,7 +16,7 @@ from torchbm3d.evaluation import measuring
 from torchbm3d.evaluation.measuring import header, row
 from torchbm3d.evaluation.methods import Corruption, build
 from torchbm3d.evaluation.protocol import add_gaussian, image_files, load_clean, load_pair, score
-from torchbm3d.noise import PoissonGaussian, Rician
+from torchbm3d.noise import Clipped, HotPixels, PoissonGaussian, Rician, Stripes
 from torchbm3d.solvers import Blur, MaskedFourier, pnp_admm, red
 
 REAL = ("cc15", "polyu", "sidd", "fmd", "hagen", "w2s", "oct")
@@ -194,6 +194,47 @@ def noise(args) -> None:
         )
 
 
+def instruments(args) -> None:
+    model, series = BM3D(), Rician(BM4D(color="pca"))
+    cases = {
+        "parallel_mri": (model, Rician(model)),
+        "zero_filled_mri": (model, Rician(model)),
+        "coil_mri": (model, Rician(model, coils=8)),
+        "diffusion_mri": (lambda z: BM4D()(z[:, None])[:, 0], series),
+        "hot_pixels": (model, HotPixels(model)),
+        "clipped_black": (model, Clipped(model)),
+        "row_banding": (model, Stripes(model)),
+    }
+    header("PSNR", "As it comes", "Plain call", "With its noise model")
+    for name, methods in cases.items():
+        case = np.load(args.data / "cases" / f"{name}.npz")
+        z, x = (torch.tensor(case[key]).float() for key in ("noisy", "clean"))
+        row(name, score(z, x), *(score(method(z), x) for method in methods))
+
+    clean, kinds = measuring.images(args.data / "bsd68"), (HotPixels, Clipped, Stripes)
+    header("Without the fault: the worst change, in dB", *(kind.__name__ for kind in kinds))
+    for sigma in (2, 5, 25):
+        pairs = [(add_gaussian(x, sigma, i), x) for i, x in enumerate(clean)]
+        plain = np.array([score(model(z), x) for z, x in pairs])
+        wrapped = np.array([[score(kind(model)(z), x) for z, x in pairs] for kind in kinds])
+        row(f"bsd68, {sigma}", *(wrapped - plain).min(1))
+
+    header("Height that is kept, %", "Each frame", "Along time", "As channels")
+    x = measuring.volume(args.data, "brainweb", np.s_[70:86, 60:120, 50:110]).repeat(24, 1, 1, 1)
+    spot = np.s_[10:12, 6:10, 28:32, 28:32]
+    for height in (1, 2, 6):
+        flash = torch.zeros_like(x)
+        flash[spot] = height * 0.05
+        methods = (
+            lambda z: BM4D(0.05)(z[:, None])[:, 0],
+            lambda z: BM4D(0.05)(z.transpose(0, 1)[:, None])[:, 0].transpose(0, 1),
+            BM4D(0.05, color="pca"),
+        )
+        z = add_gaussian(x, 0.05 * 255, 0)
+        kept = ((method(z + flash) - method(z))[spot].mean() / flash.max() for method in methods)
+        row(f"{height} sigma", *(100 * float(share) for share in kept))
+
+
 def solvers(args) -> None:
     clean, model = measuring.images(args.data / "set12")[:3], BM3D()
     blur = Blur(np.load(args.data / "inverse" / "levin09.npz")["k1"])
@@ -214,7 +255,8 @@ def solvers(args) -> None:
 
 def main() -> None:
     sections = {
-        section.__name__: section for section in (images, best, blind, content, noise, solvers)
+        section.__name__: section
+        for section in (images, best, blind, content, noise, instruments, solvers)
     }
     parser = measuring.parser(__doc__, list(sections))
     parser.add_argument("--reference", action="store_true", help="run the bm3d binary too (slow)")

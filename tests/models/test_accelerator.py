@@ -12,6 +12,7 @@ from torchbm3d import BM3D, GBM3D, GaussianThresholdBM3D
 from torchbm3d.estimation import measuring
 from torchbm3d.estimation.judge import Judge
 from torchbm3d.estimation.network import NoiseNetwork
+from torchbm3d.noise import Clipped, HotPixels, Rician, Stripes
 from torchbm3d.pipeline import inputs
 from torchbm3d.tensors import tracing
 
@@ -93,6 +94,13 @@ def test_the_estimator_within_its_operator_needs_no_sync(shape, monkeypatch):
     monkeypatch.setattr(measuring, "shipped", lambda name, _: networks[name])
     recorder = record(networks, shape)
     assert torch.float64 not in recorder.dtypes
+    assert recorder.copies == 0
+
+
+@pytest.mark.parametrize("wrap", [HotPixels, Clipped, Stripes, Rician])
+def test_noise_models_need_no_sync(wrap):
+    recorder = record(wrap(BM3D(check_finite=False)), (2, 1, 64, 40))
+    assert not recorder.dtypes & {torch.float64, torch.complex128}
     assert recorder.copies == 0
 
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from support import data_folder, gain, magnitudes, noisy, photo
+from support import assert_alike, data_folder, gain, magnitudes, noisy, photo
 
 from torchbm3d import BM3D, BM4D
 from torchbm3d.evaluation.protocol import score
@@ -65,6 +65,11 @@ def test_stars_stay_among_hot_pixels(width):
     y = HotPixels(BM3D(0))(torch.where(x < 0.101, hot(z), z))
     assert (y == z)[lit].float().mean() > 0.99
     assert ((y - x).abs() > 0.15).sum() <= 2
+
+
+def test_a_sky_of_stars_of_one_pixel_stays():
+    z = noisy(stars(0.33), 0.005)
+    assert torch.equal(HotPixels(BM3D(0))(z), z)
 
 
 def test_a_hot_pixel_that_is_in_every_frame():
@@ -183,6 +188,13 @@ def test_a_mask_and_a_gradient_with_the_fault(kind):
     z.requires_grad_()
     (gradient,) = torch.autograd.grad(model(z).mean(), z)
     assert gradient.sum() == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.slow
+def test_a_compiled_program_makes_the_same_corrections():
+    z = hot((noisy(X**2, 0.04) + 0.03 * torch.randn(160, 1)).clamp_min(0))
+    model = HotPixels(Clipped(Stripes(BM3D(0.04)), low=0))
+    assert_alike(torch.compile(model, backend="aot_eager", fullgraph=True)(z), model(z), 0.1)
 
 
 @pytest.mark.parametrize("kind", [*KINDS, Rician])

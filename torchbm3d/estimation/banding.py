@@ -38,7 +38,8 @@ def row_offsets(x: Tensor, valid: Tensor) -> Tensor:
     error, count = mean_of(error, usual)[..., None], steps.shape[-1]
 
     angle = torch.linspace(0, torch.pi, count + 1, dtype=x.dtype, device=x.device)
-    response = torch.polar(torch.ones_like(angle), angle) - 1  # of a difference
+    # The conjugate of a difference's. A compiled program would ignore a lazy conj() in here.
+    response = torch.polar(torch.ones_like(angle), -angle) - 1
     shape, half = response.abs() ** 2, count // 2
     taper = torch.hann_window(count, dtype=x.dtype, device=x.device) / 0.375**0.5
     spectrum, tapered = (torch.fft.rfft(steps * usual * t, 2 * count) for t in (1, taper))
@@ -48,7 +49,7 @@ def row_offsets(x: Tensor, valid: Tensor) -> Tensor:
     floor = floor.minimum(0.6 * variance)
     total = (floor * shape + error / 2).clamp_min(1e-30)
     total = total.maximum(0.85 * _smooth(power.minimum(PEAK * total.maximum(_smooth(power)))))
-    gain = floor * response.conj() / torch.where(power > PEAK * total, PEAK * power, total)
+    gain = floor * response / torch.where(power > PEAK * total, PEAK * power, total)
     offsets = torch.fft.irfft(spectrum * gain)[..., : count + 1]
     present = 2 * floor > (CLEAR + SMALL / min(x.shape[-2:])) * error
     return (offsets * present * unit[..., 0]).contiguous()

@@ -84,22 +84,26 @@ def sample_tiles(x: Tensor) -> Tensor:
     return tiles.flatten(2, 1 + len(size)).contiguous()
 
 
+def _line_stride(shape: Sequence[int], along: int) -> int:
+    most = min(max(LINE_PIXELS * shape[along] // math.prod(shape), 128), 1024)
+    return -(-shape[along] // most)
+
+
 def line_pixels(shape: Sequence[int], along: int) -> list[Tensor]:
     """For each axis, the coordinates of a lattice that is thinned only ``along`` one of them."""
-    pixels, length = [torch.arange(n) for n in shape], shape[along]
-    most = min(max(LINE_PIXELS * length // math.prod(shape), 128), 1024)
-    pixels[along] = pixels[along][:: -(-length // most)]
+    pixels = [torch.arange(n) for n in shape]
+    pixels[along] = pixels[along][:: _line_stride(shape, along)]
     return pixels
 
 
 def sample_rows(x: Tensor) -> Tensor:
     """Every row of (B, C, *spatial), with some of its pixels."""
-    return x[..., line_pixels(x.shape[2:], -1)[-1].to(x.device)]
+    return x[..., :: _line_stride(x.shape[2:], -1)]
 
 
 def sample_columns(x: Tensor) -> Tensor:
     """Every column of (B, C, *spatial), with some of its pixels."""
-    return x[..., line_pixels(x.shape[2:], -2)[-2].to(x.device), :]
+    return x[..., :: _line_stride(x.shape[2:], -2), :]
 
 
 def as_tiles(lattice: Tensor, size: Shape) -> Tensor:

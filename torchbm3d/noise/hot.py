@@ -1,5 +1,6 @@
 """Hot and dead pixels: find those that stand out from their neighbours, and fill them in."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -18,7 +19,7 @@ AROUND = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1))
 FLANK = 0.08
 # In busy areas, a spike has to be the higher the fewer hot pixels the calm areas show. At this
 # share of them it needs one more range of its neighbours; at none, MOST of those ranges.
-RATE, MOST = 4e-4, 8
+RATE, MOST = 4e-4, 12
 
 
 class HotPixels(Correction):
@@ -36,7 +37,8 @@ class HotPixels(Correction):
     def _corrected(
         self, x: Tensor, denoise: Callable[[Tensor], Tensor], options: CallOptions, span: Extremes
     ) -> Tensor:
-        if min(options.stats.shape(x.shape)[-2:]) < 3:
+        shape = options.stats.shape(x.shape)
+        if min(shape[-2:]) < 3:
             return denoise(x)
         # A single photon in the dark is no spike, nor is one level of a quantised image.
         least = _quantum(x, options)
@@ -44,12 +46,14 @@ class HotPixels(Correction):
         planes = x.flatten(1, -3)
         near = _neighbours(F.pad(planes, (2,) * 4, mode="reflect"), 1)
         low, high = _range(near)
-        height, alone = (
-            values.view(x.shape)
-            for values in _spikes(planes.detach(), low.detach(), high.detach(), least)
-        )
-        rate = options.stats.decide(lambda rate: rate, (means, (alone & (height > 2)).to(x.dtype)))
-        hot = height * (rate + alone * (RATE / MOST)) > RATE
+        found = _spikes(planes.detach(), low.detach(), high.detach(), least)
+        height, alone, lean = (values.view(x.shape) for values in found)
+        sure = (alone & (height > 2)).to(x.dtype)
+        readings = (means, sure), (means, sure * lean)
+        rate, lean = options.stats.decide(lambda *shares: shares, *readings)
+        # The neighbours of hot pixels lean either way. If most lean along, these are sharp stars.
+        stars = lean > (0.4 * rate).maximum(3 * (rate / math.prod(shape[2:])).sqrt())
+        hot = (height * (rate + alone * (RATE / MOST)) > RATE) & ~stars
         guess = torch.stack(near[:4]).clamp(low, high).mean(0)
         return denoise(torch.where(hot, guess.view(x.shape), x))
 
@@ -63,8 +67,11 @@ def _quantum(x: Tensor, options: CallOptions) -> Tensor:
     return options.stats.decide(lambda span: span.low, (extremes, steps)).nan_to_num(posinf=0)
 
 
-def _spikes(x: Tensor, low: Tensor, high: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-    """How far each pixel is beyond doubt, in ranges of its neighbours; and whether it is alone."""
+def _spikes(x: Tensor, low: Tensor, high: Tensor, least: Tensor) -> tuple[Tensor, ...]:
+    """How far each pixel is beyond doubt, in ranges of its neighbours; and whether it is alone.
+
+    Last, 1 if its nearest neighbours lie on its side of the diagonal ones, and -1 if not.
+    """
     excess, least = x - x.clamp(low, high), least.view(-1, 1, 1, 1)
     side, excess, busy = excess.sign(), excess.abs(), box_mean(high - low, 3)
     # In Gaussian noise the mean excess is 0.27 sigma, and fine texture raises it.
@@ -72,7 +79,10 @@ def _spikes(x: Tensor, low: Tensor, high: Tensor, least: Tensor) -> tuple[Tensor
     spike = excess > 4 * sigma
 
     padded = mirror(x, (2, 2), (x.shape[-2] + 4, x.shape[-1] + 4))
-    (right, left, below, above, *_), ring = _neighbours(padded, 1), _range(_neighbours(padded, 2))
+    (right, left, below, above, *corners), ring = (
+        _neighbours(padded, 1),
+        _range(_neighbours(padded, 2)),
+    )
     sky = ring[0] + ring[1]
     flank = torch.minimum(side * (left + right - sky), side * (above + below - sky)) / 2
     star = spike & (flank > (FLANK * excess).maximum(1.5 * (ring[1] - ring[0])))
@@ -81,7 +91,8 @@ def _spikes(x: Tensor, low: Tensor, high: Tensor, least: Tensor) -> tuple[Tensor
     beside_star = box_sum(star.to(x.dtype), 1, 2) > 0
     # Dots that crowd are a pattern, such as a halftone.
     alone = box_sum(spike.to(x.dtype), 4, 2) == 1
-    return height.clamp(0, 1e6).masked_fill(beside_star, 0), alone
+    lean = side * (left + right + above + below - torch.stack(corners).sum(0)).sign()
+    return height.clamp(0, 1e6).masked_fill(beside_star, 0), alone, lean
 
 
 def _neighbours(padded: Tensor, distance: int) -> list[Tensor]:
