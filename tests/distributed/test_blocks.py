@@ -148,6 +148,7 @@ def test_masks(sigma):
         Rician(small()),
         Rician(small(torch.tensor([0.05, 0.1]))),
         Rician(small(torch.linspace(0.05, 0.1, 321)[None])),
+        Rician(small(estimate_noise(noisy(photo(64, 64))))),
         Impulse(small()),
         Speckle(small()),
         Speckle(small(), looks=20),

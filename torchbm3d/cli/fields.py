@@ -53,6 +53,6 @@ def _axes_within(field: io.Image, image: io.Image) -> str:
             axes = "".join(axis for axis in image.axes if axis in names)
             if field.pixels.shape == tuple(image.pixels.shape[image.axes.index(a)] for a in axes):
                 return axes
-    return (
-        field.axes if not (own and depth) or depth in field.axes else field.axes.replace(own, depth)
-    )
+    if own and depth and depth not in field.axes:  # formats name a stack differently
+        return field.axes.replace(own, depth)
+    return field.axes

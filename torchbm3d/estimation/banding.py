@@ -48,7 +48,9 @@ def row_offsets(x: Tensor, valid: Tensor) -> Tensor:
     floor = (tapered.abs() ** 2 / shape)[..., half:].sort()[0][..., half // 2, None] / 0.693 / count
     floor = floor.minimum(0.6 * variance)
     total = (floor * shape + error / 2).clamp_min(1e-30)
-    total = total.maximum(0.85 * _smooth(power.minimum(PEAK * total.maximum(_smooth(power)))))
+    # Where the steps clearly have more power than offsets and error give, the rest is content.
+    around = _smooth(power.minimum(PEAK * total.maximum(_smooth(power))))
+    total = total + (around - 1.5 * total).clamp_min(0)
     gain = floor * response / torch.where(power > PEAK * total, PEAK * power, total)
     offsets = torch.fft.irfft(spectrum * gain)[..., : count + 1]
     present = 2 * floor > (CLEAR + SMALL / min(x.shape[-2:])) * error

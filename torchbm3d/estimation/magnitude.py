@@ -62,8 +62,9 @@ def estimate(coils: int, as_white: Tensor, check: bool, sampled: SampledTiles) -
     wide = dark.sum(1) > BACKGROUND * usable.sum(1)
     background = (missed & alike & wide & (rough > ceiling / 2)) | (sigma > 0.94 * ceiling)
 
-    uneven = blind.gauge.flatten(1).any(1) | (rough > 1.08 * sigma.maximum(ceiling))
-    uneven &= ~correlated
+    # The white estimate and the background both show the quietest places, and the rough one all.
+    quiet = (1.08 * sigma.maximum(ceiling)).where(background, 1.12 * sigma)
+    uneven = (blind.gauge.flatten(1).any(1) | (rough > quiet)) & ~correlated
     sigma = ceiling.where(background & dark.any(1) & ~uneven, rough.where(missed, sigma))
     lags = blind.lags * (spread(correlated, blind.lags) | (blind.lags == 1))  # or else white
     return Estimate(sigma * unit, lags, uneven)

@@ -26,7 +26,7 @@ class Correction(Wrapper):
         if not len(real):
             return x.clone()
         mosaic = any(isinstance(inner, Bayer) for inner in self._within())
-        if not mosaic:  # whose sigma may be that of its planes
+        if not mosaic:  # a mosaic's sigma may be that of its planes, and Bayer checks it
             options = options.fitted(real.shape, x.dtype, real, x.ndim == real.ndim)
         if inputs.is_integer(x.dtype):  # the denoiser gets floats, and could not tell their units
             units: SigmaUnits = "8bit" if options.sigma_units == "8bit" else "data"

@@ -25,7 +25,7 @@ RATE, MOST = 4e-4, 12
 class HotPixels(Correction):
     """Denoises an image in which a few pixels are far too bright or too dark, by any amount.
 
-    They are replaced by their neighbours' mean, also where two touch. Stars and other spots that
+    They are replaced by their neighbours' mean, where two touch as well. Stars and other spots that
     are wider than a pixel stay. In a volume, each slice is looked at alone.
 
     Args:
@@ -79,10 +79,8 @@ def _spikes(x: Tensor, low: Tensor, high: Tensor, least: Tensor) -> tuple[Tensor
     spike = excess > 4 * sigma
 
     padded = mirror(x, (2, 2), (x.shape[-2] + 4, x.shape[-1] + 4))
-    (right, left, below, above, *corners), ring = (
-        _neighbours(padded, 1),
-        _range(_neighbours(padded, 2)),
-    )
+    right, left, below, above, *corners = _neighbours(padded, 1)
+    ring = _range(_neighbours(padded, 2))
     sky = ring[0] + ring[1]
     flank = torch.minimum(side * (left + right - sky), side * (above + below - sky)) / 2
     star = spike & (flank > (FLANK * excess).maximum(1.5 * (ring[1] - ring[0])))
