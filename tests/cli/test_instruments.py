@@ -10,7 +10,7 @@ import torch
 import zarr
 from command import denoise, pixels
 from PIL import Image
-from support import data_folder, gain, head, magnitudes, noisy, photo
+from support import assert_alike, data_folder, gain, head, magnitudes, noisy, photo
 
 from torchbm3d import BM3D, BM4D
 from torchbm3d.cli import samples
@@ -138,6 +138,8 @@ def test_the_volumes_of_one_scene_go_together(parts, capsys, monkeypatch):
     assert denoise("in.nii", "apart.nii", "--axes", "XYZR") == 0
     assert gain(load_nifti("out.nii"), load_nifti("apart.nii"), x) > 1.5
     torch.testing.assert_close(load_nifti("apart.nii").mT.mean(), BM4D()(z[:, None]).mean())
+    alone = BM4D()(z.permute(0, 3, 2, 1)[:, None])[:, 0]  # with its axes as the file has them
+    assert_alike(load_nifti("apart.nii").permute(0, 3, 2, 1), alone)
 
 
 def test_volumes_of_different_scenes_stay_apart(capsys):

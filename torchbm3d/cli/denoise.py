@@ -1,5 +1,6 @@
 """``torchbm3d denoise``."""
 
+import functools
 import itertools
 import logging
 import os
@@ -198,7 +199,7 @@ class Task:
         self.inner.progress = progress and len(parts) == 1  # its own bar is for one call
         for part in tqdm(parts, disable=not progress or len(parts) == 1):
             x, tensor = data[part], from_numpy(data[part], self.args.device)
-            valid = np.logical_and.reduce([self._valid(x), *(m[part] for m in declared)])
+            valid = functools.reduce(np.logical_and, (m[part] for m in declared), self._valid(x))
             mask = None if valid.all() else valid
             options = replace(CallOptions.of(self.inner), stats=GlobalStatistics(self.heard))
             if part is parts[len(parts) // 2] and self.args.noise == ["gaussian"]:

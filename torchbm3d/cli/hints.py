@@ -1,6 +1,7 @@
 """Faults that an image plainly has, and the flags that mend them."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -35,11 +36,16 @@ def hints(data: np.ndarray, valid: np.ndarray) -> list[str]:
     data = np.where(valid, data, data[valid][0]).astype(float)
     x, mask = torch.tensor(data / np.abs(data).max()).float()[None], torch.tensor(valid)[None]
     options = CallOptions(mask=mask)
-    blind = partial(estimate_tiles, colour=False, check=False)
-    found, sigma = [], from_tiles(blind, x, mask, options.stats).sigma.mean()
+
+    @cache  # most images show no fault to weigh against it
+    def sigma() -> Tensor:
+        blind = partial(estimate_tiles, colour=False, check=False)
+        return from_tiles(blind, x, mask, options.stats).sigma.mean()
+
+    found = []
     for wrapper, fault, flag in ((HotPixels, "hot pixels", "hot"), (Stripes, "stripes", "stripes")):
         change = wrapper(nn.Identity())(x, mask=mask) - x
-        if change.count_nonzero() >= 5 and change.square().mean() > STRONG * sigma**2 > 0:
+        if change.count_nonzero() >= 5 and change.square().mean() > STRONG * sigma() ** 2 > 0:
             found.append(f"it seems to have {fault}; --noise {flag} removes them")
     if any(_cut_off(above, sigma, options) for above in (x - x.amin(), x.amax() - x)):
         found.append("its noise seems cut off at black or white; --noise clipped removes the bias")
@@ -49,11 +55,12 @@ def hints(data: np.ndarray, valid: np.ndarray) -> list[str]:
     return found
 
 
-def _cut_off(above: Tensor, sigma: Tensor, options: CallOptions) -> bool:
+def _cut_off(above: Tensor, sigma: Callable[[], Tensor], options: CallOptions) -> bool:
     """Whether a wide area has strong noise at the limit, in scattered pixels and not in patches."""
     clipped = above == 0
-    among = (box_mean(clipped.float(), 2) - 0.425).abs() < 0.275
-    if among.float().mean() < WIDE or above[among].mean() < 0.3 * sigma:
+    share = box_mean(clipped.float(), 2)
+    among = (share > 0.15) & (share < 0.7)
+    if among.float().mean() < WIDE or above[among].mean() < 0.3 * sigma():
         return False
     scattered = (clipped != clipped.roll(1, -1))[among].float().mean() > 0.41
     return bool(scattered and is_clipped(above, options) == 1)

@@ -10,7 +10,7 @@ from ..pipeline.color import MANY_BANDS
 
 # Volumes gain from each other if they have this share of their edges in common.
 SHARED = 0.3
-# A series is denoised in parts of about so many values, but of no fewer volumes than the second.
+# A series is denoised in equal parts of at most so many values or volumes, whichever is more.
 SERIES_VALUES, SERIES_VOLUMES = 1 << 26, 16
 
 

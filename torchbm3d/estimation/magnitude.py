@@ -14,7 +14,7 @@ from ..tensors.filling import box_mean
 from ..tensors.geometry import spread
 from ..tensors.precision import positive
 from ..tensors.ranges import mean_of, quantile_of
-from ..tensors.spectrum import blotchiness
+from ..tensors.spectrum import blotchiness, white_unless
 from . import places
 from .blind import trust
 from .sampling import BLOCK
@@ -66,8 +66,7 @@ def estimate(coils: int, as_white: Tensor, check: bool, sampled: SampledTiles) -
     quiet = (1.08 * sigma.maximum(ceiling)).where(background, 1.12 * sigma)
     uneven = (blind.gauge.flatten(1).any(1) | (rough > quiet)) & ~correlated
     sigma = ceiling.where(background & dark.any(1) & ~uneven, rough.where(missed, sigma))
-    lags = blind.lags * (spread(correlated, blind.lags) | (blind.lags == 1))  # or else white
-    return Estimate(sigma * unit, lags, uneven)
+    return Estimate(sigma * unit, white_unless(correlated, blind.lags), uneven)
 
 
 def block_moments(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -76,7 +76,12 @@ class Bayer(Wrapper):
 
     def _masked(self, x: Tensor, mask: Mask | None) -> dict[str, Tensor]:
         valid = inputs.check_mask(mask, x, x.shape)
-        return {} if valid is None else {"mask": self.planes(valid.byte()).bool()}
+        return {} if valid is None else {"mask": mask_planes(valid)}
+
+
+def mask_planes(valid: Tensor) -> Tensor:
+    """:meth:`Bayer.planes` of booleans."""
+    return Bayer.planes(valid.byte()).bool()
 
 
 def woven(planes: Tensor, like: Tensor) -> Tensor:

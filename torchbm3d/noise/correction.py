@@ -11,7 +11,7 @@ from ..pipeline import inputs
 from ..pipeline.inputs import Mask
 from ..pipeline.options import AnySigma, CallOptions, SigmaUnits
 from ..tensors.ranges import Extremes
-from .bayer import Bayer, woven
+from .bayer import Bayer, mask_planes, woven
 from .wrapper import Wrapper
 
 
@@ -44,12 +44,13 @@ class Correction(Wrapper):
             return Bayer.planes(denoise(woven(z, real)))
 
         with inputs.exact(real):
-            if not mosaic:
-                return self._restored(self._corrected(real, denoise, options, span), x, options)
-            valid = None if options.mask is None else Bayer.planes(options.mask.byte()).bool()
-            halved = replace(options, mask=valid, stats=options.stats.halved())
-            y = self._corrected(Bayer.planes(real), denoise_planes, halved, span)
-            return self._restored(woven(y, real), x, options)
+            if mosaic:
+                valid = None if options.mask is None else mask_planes(options.mask)
+                halved = replace(options, mask=valid, stats=options.stats.halved())
+                y = woven(self._corrected(Bayer.planes(real), denoise_planes, halved, span), real)
+            else:
+                y = self._corrected(real, denoise, options, span)
+            return self._restored(y, x, options)
 
     def _corrected(
         self, x: Tensor, denoise: Callable[[Tensor], Tensor], options: CallOptions, span: Extremes

@@ -26,7 +26,7 @@ class HotPixels(Correction):
     """Denoises an image in which a few pixels are far too bright or too dark, by any amount.
 
     They are replaced by their neighbours' mean, where two touch as well. Stars and other spots that
-    are wider than a pixel stay. In a volume, each slice is looked at alone.
+    are at least 1.2 pixels wide stay. In a volume, each slice is looked at alone.
 
     Args:
         denoiser: Any of the models, or a noise model around one.

@@ -18,6 +18,7 @@ from ..tensors.filling import box_mean
 from ..tensors.light import CLOSE, RADIUS, with_light_of
 from ..tensors.precision import positive
 from ..tensors.ranges import extremes
+from ..tensors.spectrum import white_unless
 from ..tensors.tracing import opaque
 from .wrapper import Wrapper, stabilised
 
@@ -117,8 +118,7 @@ class PoissonGaussian(Wrapper):
                 dim = sigma < 4 * ratio * camera.gain  # 16 photons, by the blind estimate
                 missed = ((ratio > MISSED) | (dim & (ratio > MISSED_IF_DIM))) & (sigma > 0)
                 factor = ratio.where(missed, factor)
-                lags = blind.lags * (self._spread(missed) | (blind.lags == 1))  # or else white
-                noise = stabilised(replace(blind, lags=lags))
+                noise = stabilised(replace(blind, lags=white_unless(missed, blind.lags)))
             read = camera.read_sigma * (factor if self.read_sigma is None else 1)
             camera = camera._replace(gain=camera.gain * factor**2, read_sigma=read)
         options.stats.report("camera", camera)

@@ -1,6 +1,7 @@
 """Banding: an offset for each row or column, as a sensor's readout adds it."""
 
 from collections.abc import Callable
+from functools import partial
 
 from torch import Tensor
 
@@ -49,11 +50,13 @@ class Stripes(Correction):
         y = x
         for axis, sample in ((-2, sample_rows), (-1, sample_columns)):
             if self.axis in (None, axis):
-
-                def offsets(lines: Tensor, known: Tensor, axis: int = axis) -> Tensor:
-                    found = row_offsets(lines.movedim(axis, -2), known.movedim(axis, -2))
-                    return found[..., None].movedim(-2, axis)
-
-                found = options.stats.decide(offsets, (sample, x.detach()), (sample, valid))
+                readings = (sample, x.detach()), (sample, valid)
+                found = options.stats.decide(partial(_offsets, axis), *readings)
                 y = y - options.stats.part(found)
         return denoise(y.clamp(low, high).where(valid, x))
+
+
+def _offsets(axis: int, lines: Tensor, valid: Tensor) -> Tensor:
+    """One for each line along this axis, to broadcast over the image."""
+    found = row_offsets(lines.movedim(axis, -2), valid.movedim(axis, -2))
+    return found[..., None].movedim(-2, axis)

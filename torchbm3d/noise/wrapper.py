@@ -35,7 +35,8 @@ class Wrapper(nn.Module):
         """The denoiser and all within it, but for the wrappers that only pass the call on."""
         if not isinstance(self.denoiser, Wrapper):
             return [self.denoiser]
-        return [self.denoiser][self.denoiser.passes_on :] + self.denoiser._within()
+        deeper = self.denoiser._within()
+        return deeper if self.denoiser.passes_on else [self.denoiser, *deeper]
 
     def _options(self, sigma: AnySigma = None) -> CallOptions:
         """Those of the call and of the model, however deeply that is wrapped."""

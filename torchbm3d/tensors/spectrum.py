@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .bases import basis
-from .geometry import Shape
+from .geometry import Shape, spread
 from .precision import matmul, table
 
 # Lags from here on count as zero.
@@ -54,6 +54,11 @@ def blotchiness(lags: Tensor) -> Tensor:
     """(B, C) the variance that noise leaves in the mean of a patch, over what white noise does."""
     rows = [_responses(lags, "dct", 8 if lags.ndim == 4 else 4, n)[:1] for n in lags.shape[2:]]
     return along_axes(lags, rows).flatten(1)
+
+
+def white_unless(correlated: Tensor, lags: Tensor) -> Tensor:
+    """Lags (B, ...) in the samples that are ``correlated``, and those of white noise elsewhere."""
+    return lags * (spread(correlated, lags) | (lags == 1))
 
 
 def group_variances(patch: Tensor, group_size: int) -> Tensor:
