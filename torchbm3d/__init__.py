@@ -9,13 +9,14 @@ from .messages import NoiseWarning
 
 if TYPE_CHECKING:
     from .functional import denoise, estimate_noise, estimate_sigma
-    from .models import BM3D, BM4D, GBM3D, GaussianThresholdBM3D, Noise
+    from .models import BM3D, BM4D, GBM3D, VBM3D, GaussianThresholdBM3D, Noise
 
 __version__ = "0.1.0"
 __all__ = [
     "BM3D",
     "BM4D",
     "GBM3D",
+    "VBM3D",
     "GaussianThresholdBM3D",
     "Noise",
     "NoiseWarning",

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..stages import FFTMatcher
+from ..stages import FFTMatcher, MotionMatcher
 from ..stages.framing import Frame, Sums, frame_for
 from ..stages.groups import Grid, Matches
 from ..stages.step import Step, StepInputs
@@ -22,7 +22,12 @@ def groups(
 ) -> Matches:
     """The matches as kernels take them: always with their sizes."""
     matcher.check(data.noisy, grid)
-    return kernels.match(spec, specs.guide_of(matcher, data), grid)
+    guide = specs.guide_of(matcher, data)
+    if not isinstance(matcher, MotionMatcher):
+        return kernels.match(spec, guide, grid)
+    windows = matcher.centres(guide.image, grid, data.flow), matcher.by_window(guide.penalty)
+    position, _ = kernels.match_windows(specs.described(matcher.stacked), guide.image, *windows)
+    return Matches(position, position.new_full(position.shape[:2], spec.group_size))
 
 
 def match(
@@ -62,6 +67,8 @@ class KernelStep(NamedTuple):
     def estimate(self, inputs: StepInputs, given: Sequence[Matches | None]) -> Tensor | None:
         """The step's result, from inputs that have no frame yet and any groups for each shift."""
         kernels, spec, step, options = self
+        if spec.search.frames:
+            return None
         operands = specs.operands_of(step, spec, inputs).detached()
         guide = specs.guide_of(step.matcher, inputs._replace(guide_mix=0.0))  # the kernel mixes it
         if inputs.pilot is not None:

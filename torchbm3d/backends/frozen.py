@@ -22,7 +22,7 @@ _PARTS = "images", "image size", "patch_size", "step", "search_radius", "group_s
 def geometry(step: Step, x: Tensor) -> tuple[Any, ...]:
     """All that decides the shape of a step's groups in (B, C, *spatial), and where they can lie."""
     layout, size = step.layout, tuple([int(n) for n in x.shape[2:]])
-    search = layout.patch_size, layout.step, layout.search_radius, layout.group_size
+    search = layout.patch_size, layout.step, layout.reach, layout.group_size
     return int(x.shape[0]), size, *search, step.shifts
 
 
@@ -49,7 +49,7 @@ def confined(layout: FFTMatcher, matches: Matches, shape: Shape) -> Matches:
     position = position.int().unflatten(1, count)
     for axis, places in enumerate(positions(shape, layout.patch_size)):
         corner = torch.arange(count[axis], device=position.device).int() * layout.step[axis]
-        corner, radius = corner.view(-1, *(1,) * (len(count) - axis)), layout.search_radius[axis]
+        corner, radius = corner.view(-1, *(1,) * (len(count) - axis)), layout.reach[axis]
         low, high = (corner - radius).clamp_min(0), (corner + radius).clamp_max(places - 1)
         axes.append(position[..., axis].clamp(low, high))
     position, most = torch.stack(axes, -1).flatten(1, len(count)), layout.group_size

@@ -14,7 +14,7 @@ from .specs import Search
 from .torch import part, recomputed
 
 # To the tiler, a square of PERIOD pixels is a reference that searches as far as the fusion reads.
-_CELLS = Search((PERIOD,) * 2, (PERIOD,) * 2, (REACH,) * 2, (), 1, False, False, None)
+_CELLS = Search((PERIOD,) * 2, (PERIOD,) * 2, (), (), 1, False, False, None, 0, (REACH,) * 2)
 # An estimate of the values alive at once for each pixel of a tile.
 _FLOATS = 48
 

@@ -110,6 +110,11 @@ class Kernels(Protocol):
     def match(self, spec: Search, guide: Guide, grid: Grid) -> Matches:
         """The groups of these references, with positions as int32."""
 
+    def match_windows(
+        self, spec: Search, guide: Tensor, centres: Tensor, penalty: Tensor
+    ) -> Matches:
+        """:func:`~torchbm3d.stages.tracking.in_windows`, with the stacks' matcher described."""
+
     def accumulate(
         self,
         spec: Filtering,

@@ -39,7 +39,8 @@ class _KernelMatcher:
         text, members = portable.describe(self.matcher)[0], self.matcher.group_size
         sigma = inputs.sigma[:, : inputs.matched].detach()
         tensors = inputs.guide(), sigma, inputs.level, inputs.penalty
-        position, size = _match_operator(*tensors, text, *tile.grid, members, self.budget)
+        how = text, *tile.grid, members, self.budget
+        position, size = _match_operator(*tensors, *how, inputs.flow)
         return compiled.for_stages(Matches(position, size), self.matcher.max_distance is not None)
 
 
@@ -58,7 +59,7 @@ def _match(matcher: FFTMatcher, inputs: StepInputs, grid: Grid, budget: int) -> 
 
 
 def _fake_matches(guide: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
-    count, members = arguments[-3:-1]
+    count, members = arguments[5:7]
     size = guide.new_empty((guide.shape[0], math.prod(count)), dtype=torch.int32)
     return size.new_empty((*size.shape, members, len(count))), size
 
@@ -74,8 +75,9 @@ def _match_operator(
     count: Sequence[int],
     members: int,
     budget: int,
+    flow: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    inputs = StepInputs(guide, sigma, level, matched=guide.shape[1], penalty=penalty)
+    inputs = StepInputs(guide, sigma, level, matched=guide.shape[1], flow=flow, penalty=penalty)
     grid = Grid(tuple(start), tuple(count))
     position, size = _match(portable.rebuild(matcher), inputs, grid, budget)
     size = position.new_full(position.shape[:2], members) if size is None else size

@@ -101,7 +101,7 @@ def _on_stages(step: Step, inputs: StepInputs, options: BackendOptions, given: B
         matcher = matcher_for(step, framed, options)
         if matches is not None:
             matches = compiled.for_stages(matches, layout.max_distance is not None)
-        elif step.context:  # tiles that share references are spared matching them again
+        elif step.context or layout.frames:  # tiles would share references, or need whole frames
             matches = tiling.match(matcher, layout, tiling.whole(framed.noisy, grid))
         if matches is not None:
             matcher = tiling.Given(matches, grid.shape, step.context)
@@ -140,10 +140,10 @@ def convert(x: Tensor, conversion: Conversion, backend: str) -> Tensor:
 
 
 def _traced(step: Step, inputs: StepInputs, options: BackendOptions, given: ByShift) -> Tensor:
-    noisy, sigma, level, pilot, lags, local, matched = inputs[:7]
+    noisy, sigma, level, pilot, lags, local, matched, flow = inputs[:8]
     known: Any = [field for matches in given for field in matches or ()]
     how = *portable.describe(step), options.backend, matched, options.budget(noisy), known
-    return _step_operator(noisy, pilot, sigma, level, lags, local, *how)
+    return _step_operator(noisy, pilot, sigma, level, lags, local, *how, flow)
 
 
 @opaque("step", fake=lambda noisy, *_: noisy.new_empty(noisy.shape))
@@ -160,8 +160,9 @@ def _step_operator(
     matched: int | None,
     budget: int,
     known: list[Tensor],
+    flow: Tensor | None = None,
 ) -> Tensor:
-    inputs = StepInputs(noisy, sigma, level, pilot, lags, local, matched)
+    inputs = StepInputs(noisy, sigma, level, pilot, lags, local, matched, flow)
     built = portable.rebuild(step, *tensors)
     given = frozen.from_tensors(built, noisy, known)
     return _run(built, inputs, BackendOptions(backend, budget), given).contiguous()

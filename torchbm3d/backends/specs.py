@@ -19,7 +19,7 @@ from ..stages.step import Step, StepInputs
 from ..tensors.geometry import Shape, require_like
 from ..tensors.private_torch import has_forward_hooks
 
-MATCHERS = (stages.FFTMatcher, stages.AngularMatcher)
+MATCHERS = (stages.FFTMatcher, stages.AngularMatcher, stages.MotionMatcher)
 _SHRINKS = (stages.HardThreshold, stages.GaussianThreshold, stages.WienerShrink)
 # The stages that each kind of step may have after its matcher.
 _COMMON = {"extractor": (stages.PatchExtractor,), "aggregator": (stages.Aggregator,)}
@@ -42,6 +42,8 @@ class Search(NamedTuple):
     angular: bool
     cut: bool  # whether groups can be smaller than group_size
     prefilter: str | None  # its transform
+    frames: int  # that are searched along the motion
+    reach: Shape
 
 
 class Filtering(NamedTuple):
@@ -111,7 +113,12 @@ def _obstacle(name: str, stage: nn.Module, kinds: Collection[type]) -> str | Non
 
 def search_of(matcher: Any) -> Search | str:
     """The description of a matcher, or why no kernel can stand in for it."""
-    return _obstacle("matcher", matcher, MATCHERS) or Search(
+    return _obstacle("matcher", matcher, MATCHERS) or described(matcher)
+
+
+def described(matcher: stages.FFTMatcher) -> Search:
+    """A matcher's settings."""
+    return Search(
         matcher.patch_size,
         matcher.step,
         matcher.search_radius,
@@ -120,6 +127,8 @@ def search_of(matcher: Any) -> Search | str:
         isinstance(matcher, stages.AngularMatcher),
         matcher.max_distance is not None,
         None if matcher.prefilter is None else matcher.prefilter_transform,
+        matcher.frames,
+        matcher.reach,
     )
 
 

@@ -17,7 +17,7 @@ Layout = FFTMatcher | Search
 
 def reach(step: Step) -> Shape:
     """An output pixel depends on inputs at most this far away."""
-    spans = zip(step.layout.search_radius, step.layout.patch_size, step.layout.step, strict=True)
+    spans = zip(step.layout.reach, step.layout.patch_size, step.layout.step, strict=True)
     return tuple(2 * r + p - 1 + step.context * s for r, p, s in spans)
 
 
@@ -35,7 +35,7 @@ def split(
     """
     axes = []
     for axis, (pixels, start, count) in enumerate(zip(tile.area, *tile.grid, strict=True)):
-        step, radius, size = layout.step[axis], layout.search_radius[axis], division.size[axis]
+        step, radius, size = layout.step[axis], layout.reach[axis], division.size[axis]
         start, parts = pixels.start + start, []
         for first in range(-(origin[axis] // step % size) if origin else 0, count, size):
             own = range(max(first, 0), min(first + size, count))

@@ -37,14 +37,22 @@ class StageMatcher:
     def __init__(
         self, matcher: nn.Module, layout: FFTMatcher, inputs: StepInputs, budget: int
     ) -> None:
-        self.matcher, self.inputs = matcher, inputs
+        if layout.frames:  # all tiles read one guide
+            inputs = inputs._replace(pilot=inputs.guide(), guide_mix=0.0)
+        self.matcher, self.inputs, self.moves = matcher, inputs, layout.frames > 0
         self.most = budget // (_matching_floats(layout, inputs) * inputs.noisy.element_size())
 
     def divide(self, count: Shape) -> Division:
         return at_most(self.most, count)
 
     def __call__(self, tile: Tile) -> Matches:
-        return part(self.inputs, tile).match(self.matcher, tile.grid)
+        if not self.moves:
+            return part(self.inputs, tile).match(self.matcher, tile.grid)
+        # The motion is that of whole frames, so they are not cut.
+        start = tuple(n + pixels.start for n, pixels in zip(tile.grid.start, tile.area, strict=True))
+        inputs = part(self.inputs, tile._replace(area=()))
+        found = inputs.match(self.matcher, tile.grid._replace(start=start))
+        return found.moved([-pixels.start for pixels in tile.area])
 
 
 class StageFilter:

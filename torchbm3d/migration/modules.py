@@ -41,7 +41,7 @@ def restore(module: nn.Module, state: dict[str, Any]) -> None:
         add_doubt(module, parameters, "")
         parameters["doubt"] = nn.Parameter(parameters["doubt"], requires_grad=False)
     if "Denoiser" in kinds:
-        parts = "lags", "fusion", "refilter", "sharpener"
+        parts = "lags", "fusion", "refilter", "sharpener", "motion"
         absent = dict.fromkeys(name for name in parts if name not in children)
         state = {"strength": 1.0} | absent | state
         state["correlated"] = state.pop("_correlated", state.get("correlated"))

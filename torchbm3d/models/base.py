@@ -1,4 +1,4 @@
-""":class:`Denoiser`, the base class of the four models: their options, and their call."""
+""":class:`Denoiser`, the base class of the models: their options, and their call."""
 
 import inspect
 import math
@@ -14,7 +14,6 @@ from tqdm import tqdm
 
 from ..backends import Backend, BackendOptions
 from ..estimation.description import Noise
-from ..estimation.statistics import GlobalStatistics
 from ..messages import check_choice
 from ..migration import weights
 from ..migration.modules import restore
@@ -25,6 +24,7 @@ from ..pipeline.inputs import Mask, Sigma
 from ..pipeline.matches import FrozenMatches, check_matches
 from ..pipeline.options import AnySigma, CallOptions, InputDescription, SigmaUnits, describe
 from ..pipeline.refilter import Refilter
+from ..stages.motion import OpticalFlow
 from ..stages.step import Step
 from ..stages.threshold import set_number
 from ..tensors.precision import Constant
@@ -37,7 +37,7 @@ _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 @before_loading(weights.follow)
 class Denoiser(nn.Module):
-    """The interface of BM3D, GBM3D, BM4D and GaussianThresholdBM3D.
+    """The interface of BM3D, GBM3D, BM4D, VBM3D and GaussianThresholdBM3D.
 
     Args:
         sigma: The noise's standard deviation in the units of the image: a number, (B,), or
@@ -62,6 +62,7 @@ class Denoiser(nn.Module):
     Attributes:
         steps: The steps in order. Each has a ``matcher``, ``extractor``, ``transform``,
             ``shrink`` and ``aggregator`` that can be replaced or hooked.
+        motion: In VBM3D, the stage that estimates the motion. Else None.
         fusion: In "best", the stage that joins the steps' results. Else None.
         refilter: What ``refilter=True`` adds after the steps. Else None.
         sharpener: The step that ``sharpen=`` adds. Else None.
@@ -127,6 +128,8 @@ class Denoiser(nn.Module):
         steps = (self.profile.first, self.profile.second, self.profile.third)
         self.steps: Any = nn.ModuleList(step.build(self.ndim, lags) for step in steps if step)
         self.fusion: nn.Module | None = self.profile.build_fusion(self.ndim)
+        moves = any(step.layout.frames for step in self.steps)
+        self.motion: nn.Module | None = OpticalFlow() if moves else None
         self.correlated = lags is not None
 
     def extra_repr(self) -> str:
@@ -166,20 +169,27 @@ class Denoiser(nn.Module):
             options = replace(options, mask=inputs.check_mask(mask, x, shape))
         if not shape[0]:
             return x.clone()
+        like = x.new_empty(0, dtype=inputs.real_type(x))
+        options = options.fitted(shape, x.dtype, like, batched=x.ndim == len(shape))
+        pilot = None if pilot is None else pilot.reshape(shape)
+        return self._denoise(x.reshape(shape), options, pilot, matches).reshape(x.shape)
+
+    def _denoise(
+        self, x: Tensor, options: CallOptions, pilot: Tensor | None, matches: FrozenMatches | None
+    ) -> Tensor:
+        """For (B, C, *spatial), and options that are fitted to it."""
         valid, stats = options.mask, options.stats
         # An estimate has parts that are often idle, and the check of x waits for the device anyway.
         waits = options.check_finite and (options.sigma is None or isinstance(options.sigma, Noise))
         with inputs.exact(x), waiting() if waits and not is_traced(x) else nullcontext():
-            real = inputs.filled(x.reshape(shape), valid, stats)
+            real = inputs.filled(x, valid, stats)
             if torch.jit.is_tracing():  # it records the tiles of one shape, and checks no other
                 real = real * inputs.require_shape(real.detach(), str([*map(int, real.shape)]))
             if pilot is not None:
-                pilot = inputs.filled(pilot.reshape(shape), valid, stats).to(real.dtype)
-            options = options.fitted(shape, x.dtype, real, batched=x.ndim == len(shape))
+                pilot = inputs.filled(pilot, valid, stats).to(real.dtype)
             described = describe(options, real, x.dtype, pilot)
-            y = self._filter(real, pilot, described, stats, matches)
-            y = inputs.restored(y, x.reshape(shape), valid, options.check_finite)
-            return y.reshape(x.shape)
+            y = self._filter(real, pilot, described, options, matches)
+            return inputs.restored(y, x, valid, options.check_finite)
 
     def match(
         self,
@@ -213,15 +223,15 @@ class Denoiser(nn.Module):
         x: Tensor,
         pilot: Tensor | None,
         described: InputDescription,
-        stats: GlobalStatistics,
+        options: CallOptions,
         matches: FrozenMatches | None,
     ) -> Tensor:
-        if stats.rehearse(described.noise):
+        if (stats := options.stats).rehearse(described.noise):
             return x
         pipeline = pipeline_of(self)._replace(matches=matches)
         if stats.origin():
             pipeline = pipeline.with_options(origin=stats.origin(), whole=stats.shape(x.shape)[2:])
-        if not self.progress or stats.origin():
+        if not options.progress or stats.origin():
             return filtering.denoise(pipeline, x, pilot, described)
         rounds = len(x) if described.channels.subspace else 1
         total = (len(pipeline.steps) - (pilot is not None)) * rounds
@@ -247,7 +257,7 @@ def pipeline_of(model: Denoiser) -> Pipeline:
     steps = list(model.steps)[: None if model.wiener else 1]
     fusion = model.fusion if len(steps) == 3 else None
     options = BackendOptions(model.backend, model.memory_budget)
-    return Pipeline(steps, options, fusion, model.refilter, model.sharpener)
+    return Pipeline(steps, options, fusion, model.refilter, model.sharpener, model.motion)
 
 
 def shared_options(arguments: Mapping[str, Any]) -> dict[str, Any]:

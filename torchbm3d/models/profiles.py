@@ -81,6 +81,17 @@ class _Groups(_Blocks):
     patch_transform: str = "dct"
     group_transform: str = "haar"
     keep_dc: bool = True
+    frames: int = 0
+    motion_radius: int = 3
+    own_penalty: float = 0.0
+
+    def _compose(self, ndim: int, lags: np.ndarray | None, kind: Any = Step, **own: Any) -> Step:
+        if self.frames:
+            others = "even_window", "max_distance", "prefilter", "angular"
+            if any(getattr(self, name, None) for name in others) or any(self.shifts):
+                raise ValueError(f"a step with frames takes no {', '.join(others)} or shifts")
+            own["matcher"] = self._make(stages.MotionMatcher, ndim)
+        return super()._compose(ndim, lags, kind, **own)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +100,8 @@ class HardStep(_Groups):
 
     - To :class:`FFTMatcher`: ``patch_size``, ``step``, ``search_radius``, ``group_size``,
       ``even_window``, ``max_distance`` and ``prefilter``. ``angular`` picks
-      :class:`AngularMatcher` instead.
+      :class:`AngularMatcher` instead. ``frames`` picks :class:`MotionMatcher`, which also gets
+      ``motion_radius`` and ``own_penalty``.
     - To :class:`GroupTransform`: ``patch_transform`` and ``group_transform``.
     - To :class:`HardThreshold`: ``threshold``, ``shrinkage``, ``keep_dc`` and ``surrogate``. With
       ``spread``, they and ``cylindrical`` go to :class:`GaussianThreshold`.

@@ -34,22 +34,33 @@ class Pipeline(NamedTuple):
     fusion: nn.Module | None = None  # of the steps' estimates
     refilter: Refilter | None = None
     sharpener: Step | None = None
+    motion: nn.Module | None = None
     matches: FrozenMatches | None = None
     sample: int = 0  # where samples are filtered one by one
     estimated: bool = False  # an image whose noise was estimated gets more care if that is coarse
 
     def run(self, name: str, step: Step, inputs: StepInputs) -> Tensor:
         """One pass of a step, on the groups that are frozen under this name, if any are."""
-        frozen = self.matches
+        frozen, flow = self.matches, inputs.flow if step.layout.frames else None
+        inputs = inputs._replace(flow=flow)
         given = [] if frozen is None else frozen.of(name, self.sample, step, inputs, self.options)
         if backends.can_run(step):  # the same result as below, in tiles or on kernels
             return backends.run(step, inputs, self.options, given)
         noisy, sigma, level, pilot, lags, local, matched = inputs[:7]
         rest: Any = {"matched_channels": matched, "level": level, "lags": lags, "local": local}
+        rest |= {} if flow is None else {"flow": flow}
         if given:
             rest["matches"] = [for_stages(m, step.layout.max_distance is not None) for m in given]
         y: Tensor = step(noisy, sigma, pilot, **rest)
         return y
+
+    def with_flow(self, name: str, inputs: StepInputs) -> StepInputs:
+        """With the motion in a video, unless the groups of this pass are frozen."""
+        frozen = self.matches is not None and not self.matches.recording and self.matches.has(name)
+        if self.motion is None or frozen or inputs.noisy.shape[2] == 1:
+            return inputs
+        with torch.no_grad():
+            return inputs._replace(flow=self.motion(inputs.guide()))
 
     def light_spacing(self, ndim: int) -> int:
         """For giving light back. Steps that shrink a group's mean lose more of it, and unevenly."""
@@ -167,6 +178,7 @@ def _step_inputs(
 
 
 def _estimate(pipeline: Pipeline, inputs: StepInputs) -> Tensor:
+    inputs = pipeline.with_flow("step 1", inputs)
     found, inputs = estimates(pipeline, inputs), inputs._replace(pilot=None)
     y, coarse = found[-1], _coarse_share(pipeline, inputs) if pipeline.estimated else None
     if pipeline.fusion is not None:
@@ -218,7 +230,7 @@ def _without_blotches(pipeline: Pipeline, inputs: StepInputs, y: Tensor) -> Tens
     origin = tuple(first // 2 for first in pipeline.options.origin)
     whole = tuple(-(-n // 2) if n >= pyramid.SHORTEST else n for n in pipeline.options.whole)
     pipeline = pipeline.with_options(origin=origin, whole=whole, advance=None)
-    half = pipeline.run("half size", pipeline.steps[0], small)
+    half = pipeline.run("half size", pipeline.steps[0], pipeline.with_flow("half size", small))
     if pipeline.estimated and len(pipeline.steps) > 1:
         half = pipeline.run("half size 2", pipeline.steps[1], small._replace(pilot=half))
     return y + pyramid.double((half - pyramid.halve(y)) * spread(share, y), shape)

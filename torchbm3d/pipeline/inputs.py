@@ -30,7 +30,7 @@ def batched_shape(shape: Sequence[int], ndim: int, certain: bool = False) -> tup
     if certain and len(shape) == ndim + 2:
         return shape
     if not ndim <= len(shape) <= ndim + 2:
-        hint = "; use BM4D for volumes" if (ndim, len(shape)) == (2, 5) else ""
+        hint = "; use BM4D for volumes or VBM3D for video" if (ndim, len(shape)) == (2, 5) else ""
         raise ValueError(f"expected {_LAYOUTS[ndim]}, got {shape}{hint}")
     full = (1,) * (ndim + 2 - len(shape)) + shape
     if 0 in full[1:]:
@@ -63,8 +63,13 @@ def to_real(x: Tensor) -> Tensor:
     """(B, C, *spatial) in float32 or float64; a complex channel becomes two."""
     if x.is_complex():
         x = torch.view_as_real(x.resolve_conj()).movedim(-1, 2).flatten(1, 2)
-    wide = x.element_size() >= (4 if is_integer(x.dtype) else 8)
-    return x.to(_within_reach(torch.float64, x.device) if wide else torch.float32)
+    return x.to(real_type(x))
+
+
+def real_type(x: Tensor) -> torch.dtype:
+    """The type in which ``x`` is computed."""
+    wide = x.element_size() >= (4 if is_integer(x.dtype) else 16 if x.is_complex() else 8)
+    return _within_reach(torch.float64, x.device) if wide else torch.float32
 
 
 def _within_reach(dtype: torch.dtype, device: torch.device) -> torch.dtype:

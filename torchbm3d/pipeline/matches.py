@@ -1,5 +1,7 @@
 """:class:`FrozenMatches`: the groups that every step of one call found."""
 
+import copy
+
 from .. import backends
 from ..backends.frozen import Groups
 from ..stages.groups import Matches
@@ -14,14 +16,22 @@ class FrozenMatches:
     groups. The fields are internal.
     """
 
+    run = ""  # names the part of a long video that is being denoised
+
     def __init__(self, recording: bool = False) -> None:
         self.recording = recording  # a call then adds the groups that it does not find here
         self.shape: Shape | None = None  # (B, *spatial)
         self.passes: dict[str, Groups] = {}
 
+    def from_frame(self, first: int) -> "FrozenMatches":
+        """A view of those in one run of frames."""
+        view = copy.copy(self)
+        view.run = f" from frame {first}"
+        return view
+
     def has(self, name: str) -> bool:
         """Whether it holds the groups of this pass."""
-        return f"{name} of 0" in self.passes
+        return f"{name} of 0{self.run}" in self.passes
 
     def of(
         self,
@@ -32,7 +42,7 @@ class FrozenMatches:
         options: backends.BackendOptions,
     ) -> list[Matches]:
         """The groups of a pass for each of its shifts, or none."""
-        name = f"{name} of {sample}"
+        name = f"{name} of {sample}{self.run}"
         if self.recording and name not in self.passes:
             self.passes[name] = backends.find(step, inputs, options)
         return self.passes[name].checked(step, inputs.noisy) if name in self.passes else []

@@ -46,6 +46,7 @@ class CallOptions:
     color: Color = "auto"
     strength: float = 1.0
     check_finite: bool = True
+    progress: bool = False
     correlated: bool = False
     lags: Constant | None = None  # the correlation, where the steps do not hold it
     mask: Tensor | None = None  # (B, C, *spatial)
@@ -78,6 +79,17 @@ class CallOptions:
         if self.sigma is None:
             return self
         return replace(self, sigma=inputs.sigma_field(self.sigma, shape, like, batched))
+
+    def of_frames(self, frames: slice) -> Self:
+        """Once they are fitted to a video, those for some of its frames."""
+
+        def cut(field: Any) -> Any:
+            varies = isinstance(field, Tensor) and field.shape[2] > 1
+            return field[:, :, frames] if varies else field
+
+        sigma = cut(self.sigma)
+        sigma = replace(sigma, places=cut(sigma.places)) if isinstance(sigma, Noise) else sigma
+        return replace(self, sigma=sigma, mask=cut(self.mask))
 
     def __mul__(self, factor: float) -> Self:
         """For a subclass or a hook that scales the sigma that it is called with."""

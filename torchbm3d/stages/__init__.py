@@ -6,8 +6,10 @@ from .fusion import LearnedFusion
 from .groups import Matches
 from .learned import LearnedShrink
 from .matching import AngularMatcher, FFTMatcher
+from .motion import OpticalFlow
 from .sharpening import AlphaRooting
 from .threshold import GaussianThreshold, HardThreshold
+from .tracking import MotionMatcher
 from .transform import GroupTransform
 from .wiener import WienerShrink
 
@@ -22,6 +24,8 @@ __all__ = [
     "LearnedFusion",
     "LearnedShrink",
     "Matches",
+    "MotionMatcher",
+    "OpticalFlow",
     "PatchExtractor",
     "WienerShrink",
 ]

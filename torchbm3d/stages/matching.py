@@ -79,6 +79,7 @@ class FFTMatcher(Stage):
 
     settings: tuple[str, ...] = ("patch_size", "step", "search_radius", "group_size", "even_window")
     settings += ("max_distance", "prefilter", "prefilter_transform", "penalty")
+    frames = 0  # that are searched along the motion
 
     def __init__(
         self,
@@ -129,6 +130,11 @@ class FFTMatcher(Stage):
             raise ValueError(f"penalty must be shaped {self.window} and not negative")
         self.penalty = None if penalty is None else Constant(penalty)
         self.offsets = Constant(window_offsets(self.window, self.search_radius))
+
+    @property
+    def reach(self) -> Shape:
+        """How far a member can lie from its reference."""
+        return self.search_radius
 
     @property
     def needs_8bit(self) -> bool:

@@ -15,6 +15,7 @@ from .extraction import PatchExtractor
 from .framing import Sums, frame_for, quotient
 from .groups import Grid, Matches
 from .matching import FFTMatcher
+from .tracking import MotionMatcher
 
 STAGES = ("matcher", "extractor", "transform", "shrink", "aggregator")
 
@@ -29,6 +30,7 @@ class StepInputs(NamedTuple):
     lags: Tensor | None = None  # (B, C, *lags): the correlation between pixels, if there is any
     local: Tensor | None = None  # (B, C, *spatial): the variance around each pixel, over sigma²
     matched: int | None = None  # patches are compared on the first so many channels, or on all
+    flow: Tensor | None = None  # (B, 2, T - 1, h, w): the motion in a video
     # Step.prepare adds these.
     guide_mix: float = 0.0
     spectrum: Tensor | None = None  # (B, C, K, P): each coefficient's variance, over sigma²
@@ -49,7 +51,8 @@ class StepInputs(NamedTuple):
         """The groups that a matcher finds in the guide."""
         sigma = self.sigma[:, : self.matched].detach()
         penalty = () if self.penalty is None else (self.penalty,)
-        matches: Matches = matcher(self.guide(), sigma, grid, self.level, *penalty)
+        flow = {} if self.flow is None else {"flow": self.flow}
+        matches: Matches = matcher(self.guide(), sigma, grid, self.level, *penalty, **flow)
         return matches
 
 
@@ -106,6 +109,7 @@ class Step(Stage):
         level: Tensor | None = None,
         lags: Tensor | None = None,
         local: Tensor | None = None,
+        flow: Tensor | None = None,
         matches: Sequence[Matches] | None = None,
     ) -> Tensor:
         """Denoise (B, C, *spatial). :class:`StepInputs` describes the arguments.
@@ -113,7 +117,7 @@ class Step(Stage):
         ``matches`` has the groups for each shift, if they are known already.
         """
         level = sigma[:, 0].detach() if level is None else level
-        given = StepInputs(noisy, sigma, level, pilot, lags, local, matched_channels)
+        given = StepInputs(noisy, sigma, level, pilot, lags, local, matched_channels, flow)
         prepared, sums = self.prepare(given), []
         for i, shift in enumerate(self.shifts):
             inputs, grid = self.framed(prepared, shift)
@@ -155,7 +159,7 @@ class Step(Stage):
         sigma = sigma * math.sqrt(math.prod(repeats)) if repeats else sigma
         spectrum = None if lags is None else self.variances(lags)
         penalty = None
-        if lags is not None and type(self.matcher) is FFTMatcher:
+        if lags is not None and type(self.matcher) in (FFTMatcher, MotionMatcher):
             power = spread(sigma[:, :matched].detach().square(), lags)
             near = (two_sided(lags[:, :matched], layout.search_radius) * power).sum(1)
             near = near[last_axes([slice(n) for n in layout.window])]

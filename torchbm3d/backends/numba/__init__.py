@@ -14,8 +14,10 @@ from . import rounds
 from .conversion import convert
 from .matching import is_prefiltered, match
 from .rounds import accumulate, adjoint
+from .tracking import match_windows
 
-__all__ = ["accumulate", "adjoint", "convert", "match"]  # with those below, the Kernels
+# With those below, these are the Kernels.
+__all__ = ["accumulate", "adjoint", "convert", "match", "match_windows"]
 MIXED = range(4)
 
 
@@ -32,6 +34,7 @@ def filter_obstacle(spec: Filtering) -> str | None:
     if spec.rule == "stack":
         fits = (patch, spec.search.step, members, cut) == ((16, 16), (16, 16), 16, False)
         return None if fits else "its stack kernel is for 16×16 blocks in full groups of 16"
+    patch = patch[1:] if spec.search.frames else patch
     if patch[0] > 16 or math.prod(patch[1:]) > 64 or members > 64:
         return "its kernels take patches up to 16² or 8³, in groups of up to 64"
     plain = not (cut or spec.correlated or "dft" in spec.transforms)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,7 @@ class TileFilter:
         operands: Operands,
         schedule: Schedule,
         gradients: tuple[Tensor, ...] = (),
+        function: Callable[..., None] = filter_tiles,
     ) -> None:
         given = operands.noisy, operands.pilot, *gradients, operands.local
         each = [x.contiguous().numpy() for x in given if x is not None]
@@ -52,7 +54,7 @@ class TileFilter:
         self.channels, self.dtype = channels, dtype
         widths = operands.widths if gradients else None
         self.kernel, tapers, layout = _kernel(
-            spec, bool(gradients), widths is not None, given[-1] is not None, dtype
+            function, spec, bool(gradients), widths is not None, given[-1] is not None, dtype
         )
         c, extra, reach = self.kernel.constants, tapers, (0, 0)
         self.tiles, self.layout, self.planes = schedule.tiles, layout, c["output"]["images"] + 1
@@ -114,7 +116,7 @@ def _memory(
 
 @functools.cache
 def _kernel(
-    spec: Filtering, adjoint: bool, surrogate: bool, varies: bool, dtype: np.dtype
+    function: Callable[..., None], spec: Filtering, adjoint: bool, surrogate: bool, varies: bool, dtype: np.dtype
 ) -> tuple[Kernel, np.ndarray, Layout]:
     """The kernel, its tapers, and the layout of its limits."""
     itemsize = dtype.itemsize
@@ -138,7 +140,7 @@ def _kernel(
     lanes = math.gcd(members * line, VECTOR_BYTES // itemsize)
     factors = np.kron(units[1], units[2])[:, None] * units[3].reshape(-1, 1)
     kernel = Kernel(
-        filter_tiles,
+        function,
         **{f"patch_{axis}": patch[i] for i, axis in enumerate("amx")},
         axes=len(spec.search.patch_size),
         members=members,

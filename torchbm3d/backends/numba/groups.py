@@ -100,7 +100,7 @@ def filter_tiles(
                         prefetch(groups.position + ((below + n) * c.members * c.axes + k))
                     members = groups.size[start + n] if c.cut else c.members
                     work = (limits, of_limits), (others, weights), plane
-                    _filter(c, position, n, members, ring, tables, scratch, *work)
+                    filter_group(c, position, n, members, ring, tables, scratch, *work)
             finished = max(a + images.step - images.radius, 0) * pitch // width * width
             finished = min(finished, ready) if row + 1 < count[0] else ready
             from_lines(c.output, top, plane, done, finished, ring, sums)
@@ -131,7 +131,7 @@ def _place(
 
 
 @inline
-def _filter(
+def filter_group(
     c: Constants,
     position: Pointer,
     n: int,

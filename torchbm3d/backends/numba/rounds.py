@@ -15,6 +15,7 @@ from ...stages.framing import Frame, Sums
 from ...stages.groups import Grid, Matches
 from ..interface import BackendOptions, Gradients
 from ..specs import Filtering, Guide, Operands
+from . import scattered
 from .filtering import TileFilter
 from .matching import TileMatcher, match
 from .merging import Totals, merger
@@ -66,33 +67,45 @@ def accumulate(
     spec: Filtering, operands: Operands, matches: Matches, grid: Grid, options: BackendOptions
 ) -> Sums:
     """The numerator and the denominator."""
-    top, bottom = _sums(*_filter(spec, operands, grid, options), operands.noisy, matches, options)
+    _, (top, bottom) = _sums(spec, operands, matches, grid, options)
     return top, bottom
 
 
 def _filter(
-    spec: Filtering, operands: Operands, frame: Frame | Grid, options: BackendOptions
+    spec: Filtering,
+    operands: Operands,
+    frame: Frame | Grid,
+    options: BackendOptions,
+    gradients: tuple[Tensor, ...] = (),
 ) -> tuple[Schedule, Filter]:
-    kind: type[Filter] = StackFilter if spec.rule == "stack" else TileFilter
     most = (BLOCKS, BLOCKS) if spec.rule == "stack" else tile_size(spec.search, options.whole)
     schedule = schedule_for(spec.search, operands.noisy.shape[2:], frame, most, options.origin)
-    return schedule, kind(spec, operands, schedule)
+    if spec.rule == "stack":
+        return schedule, StackFilter(spec, operands, schedule)
+    return schedule, TileFilter(spec, operands, schedule, gradients)
 
 
 def adjoint(
     spec: Filtering, operands: Operands, matches: Matches, grid: Grid, gradients: Sums
 ) -> Gradients:
     """From the gradients of the numerator and of the weights at the members' first pixels."""
-    schedule = schedule_for(spec.search, operands.noisy.shape[2:], grid, tile_size(spec.search))
-    filter = TileFilter(spec, operands, schedule, gradients)
-    noisy, *others = _sums(schedule, filter, operands.noisy, matches, BackendOptions())
+    filter, (noisy, *others) = _sums(spec, operands, matches, grid, BackendOptions(), gradients)
+    assert isinstance(filter, TileFilter)
     tables = torch.from_numpy(filter.table_gradients()).view(2, *operands.limits.shape)
     return Gradients(noisy, others[0], others[-1], *tables)
 
 
 def _sums(
-    schedule: Schedule, filter: Filter, like: Tensor, matches: Matches, options: BackendOptions
-) -> list[Tensor]:
+    spec: Filtering,
+    operands: Operands,
+    matches: Matches,
+    grid: Grid,
+    options: BackendOptions,
+    gradients: tuple[Tensor, ...] = (),
+) -> tuple[Filter, list[Tensor]]:
+    if spec.search.frames:
+        return scattered.sums(spec, operands, matches, options, gradients)
+    (schedule, filter), like = _filter(spec, operands, grid, options, gradients), operands.noisy
     (batch, channels, rows, *plane), planes = like.shape, filter.planes
     first = like.new_empty(like.shape)
     rest = like.new_empty(batch, rows, channels, planes - 1, *plane)
@@ -100,7 +113,7 @@ def _sums(
     rounds = _rounds(schedule, filter, batch)
     with workspace() as space:
         _run(rounds, None, filter, _groups(matches, schedule), totals, space, options)
-    return [first, *rest.transpose(1, 2).unbind(3)]
+    return filter, [first, *rest.transpose(1, 2).unbind(3)]
 
 
 def _groups(matches: Matches, schedule: Schedule) -> Groups:

@@ -223,17 +223,17 @@ def _add_columns(
                 for x in range(first, end, together):
                     for i in unrolled(together):
                         at = channel * c.plane + y * c.pitch_a + m * c.pitch_m + x + i
-                        sums = _add_column(c, sums, r + at, q + at)
+                        sums = add_column(c, sums, r + at, q + at, c.pitch_a)
     return sums
 
 
-def _add_column(c: Constants, sums: Block, r: Pointer, q: Pointer) -> Block:
+def add_column(c: Constants, sums: Block, r: Pointer, q: Pointer, pitch: int) -> Block:
     """One column of a cell. Its head's rows add to the last sums, and its tail's to the others."""
     rows, height = list(sums), c.height
     for line in range(height + c.depth - 1):
-        candidates = read(q + line * c.pitch_a, c.lanes)
+        candidates = read(q + line * pitch, c.lanes)
         for y in range(max(line - c.depth + 1, 0), min(line + 1, height)):
-            i, difference = line - y - c.depth * (y < c.head_a), candidates - r[y * c.pitch_a]
+            i, difference = line - y - c.depth * (y < c.head_a), candidates - r[y * pitch]
             rows[i] = call("fmuladd", difference, difference, rows[i])
     return Rows(rows)
 
