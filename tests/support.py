@@ -9,11 +9,11 @@ import pytest
 import torch
 from skimage import data
 
-from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
+from torchbm3d import BM3D, BM4D, GBM3D, VBM3D, GaussianThresholdBM3D
 from torchbm3d.evaluation.protocol import score
 from torchbm3d.models import HardStep, Profile, WienerStep
 
-MODELS = [BM3D, GBM3D, GaussianThresholdBM3D, BM4D]
+MODELS = [BM3D, GBM3D, GaussianThresholdBM3D, BM4D, VBM3D]
 PROFILES = [(model, name) for model in MODELS for name in model.profiles]
 ROOT = Path(__file__).parent.parent
 # A profile whose kernels compile quickly.

@@ -18,6 +18,7 @@ from .models.bm3d import BM3D
 from .models.bm4d import BM4D
 from .models.gaussian import GaussianThresholdBM3D
 from .models.gbm3d import GBM3D
+from .models.vbm3d import VBM3D
 from .pipeline import inputs
 from .pipeline.color import MANY_BANDS
 from .pipeline.inputs import from_numpy
@@ -29,6 +30,7 @@ METHODS: dict[str, type[Denoiser]] = {
     "gbm3d": GBM3D,
     "gaussian": GaussianThresholdBM3D,
     "bm4d": BM4D,
+    "vbm3d": VBM3D,
 }
 
 
@@ -42,7 +44,7 @@ def denoise(
     device: str | torch.device = "cpu",
     **options: Any,
 ) -> np.ndarray:
-    """Denoise a NumPy image or volume. The result has its shape and dtype.
+    """Denoise a NumPy image, volume or video. The result has its shape and dtype.
 
     Args:
         array: Two or three spatial axes, and perhaps a channel axis.
@@ -50,7 +52,8 @@ def denoise(
         mask: False where pixels are to be left alone. Like a map, it is shaped as the array is,
             or without its channel axis.
         channel_axis: Which axis holds channels, if any.
-        method: "bm3d", "gbm3d", "gaussian" or "bm4d". If not given, "bm3d" or "bm4d" by the axes.
+        method: "bm3d", "gbm3d", "gaussian", "bm4d" or "vbm3d". If not given, "bm3d" or "bm4d" by
+            the axes.
         device: Where to compute.
         options: For the model, such as ``profile``. From eight channels on, ``color`` is "pca".
     """
@@ -59,7 +62,12 @@ def denoise(
     array = np.asarray(array)
     data = array[None] if channel_axis is None else np.moveaxis(array, channel_axis, 0)
     ndim = data.ndim - 1
-    if channel_axis is None and ndim == 3 and array.shape[-1] <= 4 and method != "bm4d":
+    if (
+        channel_axis is None
+        and ndim == 3
+        and array.shape[-1] <= 4
+        and method not in ("bm4d", "vbm3d")
+    ):
         raise ValueError(
             f"an array of {array.shape} looks like a colour image; pass channel_axis=-1, or "
             "method='bm4d' if it is a volume"

@@ -7,7 +7,7 @@ import torch
 from support import TINY, noisy, photo, threads
 from torch import nn
 
-from torchbm3d import BM3D, BM4D, GaussianThresholdBM3D
+from torchbm3d import BM3D, BM4D, VBM3D, GaussianThresholdBM3D
 from torchbm3d.backends import BackendOptions, choice, gradient, numba, specs, triton
 from torchbm3d.backends.compiled import KernelStep
 from torchbm3d.backends.interface import KernelError
@@ -56,6 +56,7 @@ def compare(kernels, step, shape, *, samples=2, channels=2, uneven=True):
     place = (torch.float64, "cpu") if kernels is numba else (torch.float32, GPU)
     forward = types.SimpleNamespace(
         match=lambda *_: Matches(position.int().to(place[1]), sizes.int().to(place[1])),
+        match_windows=lambda *_: Matches(position.int().to(place[1])),
         accumulate=lambda _, operands, *__: (operands.noisy.clone(), operands.noisy.clone()),
     )
     options, matches = BackendOptions(kernels.__name__.rpartition(".")[2]), Matches(position, size)
@@ -72,7 +73,14 @@ def compare(kernels, step, shape, *, samples=2, channels=2, uneven=True):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "index", "shape"),
-    [(BM3D, 0, (140, 75)), (BM3D, 1, (24, 80)), (BM4D, 0, (7, 28, 10)), (BM4D, 1, (8, 29, 8))],
+    [
+        (BM3D, 0, (140, 75)),
+        (BM3D, 1, (24, 80)),
+        (BM4D, 0, (7, 28, 10)),
+        (BM4D, 1, (8, 29, 8)),
+        (VBM3D, 0, (3, 28, 40)),
+        (VBM3D, 1, (6, 20, 16)),
+    ],
 )
 def test_numba_for_the_defaults_over_several_tiles(kind, index, shape):
     step = learnable(kind().steps[index])
@@ -86,6 +94,11 @@ OTHERS = {
         HardStep(**SMALL, patch_transform="dft", group_transform="dft", spread=3.0).build(2)
     ),
     "cut-off": lambda: learnable(WienerStep(**SMALL, max_distance=0.003, keep_dc=False).build(2)),
+    "video": lambda: learnable(
+        WienerStep(
+            patch_size=(1, 2, 3), step=1, search_radius=(0, 1, 1), group_size=4, frames=1
+        ).build(3)
+    ),
     "volume": lambda: learnable(
         WienerStep(
             patch_size=(3, 2, 3),

@@ -8,7 +8,7 @@ import pytest
 import torch
 from support import PROFILES, noisy, photo
 
-from torchbm3d import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
+from torchbm3d import BM3D, BM4D, GBM3D, VBM3D, GaussianThresholdBM3D
 from torchbm3d.backends import BackendOptions, checks, compiled, numba, specs, triton
 from torchbm3d.backends.numba import target, workspace
 from torchbm3d.models import HardStep, Profile, WienerStep
@@ -39,6 +39,9 @@ def compare(
         local = 3 * torch.rand_like(z) * torch.linspace(0.1, 1, shape[-1], device=device)
         penalty = None if isinstance(layout, AngularMatcher) else penalty
         inputs = inputs._replace(spectrum=spectrum, local=local, penalty=penalty)
+    if layout.frames:  # a motion that leaves the frame, and has gaps
+        flow = 4 * torch.randn(len(z), 2, shape[0] - 1, 5, 4, device=device)
+        inputs = inputs._replace(flow=flow.masked_fill(flow > 7, torch.nan))
     grid = layout.full_grid(shape)
     matches = compiled.groups(kernels, spec.search, layout, inputs, grid)
     expected = inputs.match(layout, grid)
@@ -98,8 +101,20 @@ def test_numba_for_correlated_noise():
             ),
             (10, 16, 24),
         ),
+        (
+            HardStep(
+                patch_size=(1, 3, 5),
+                step=(1, 2, 5),
+                search_radius=(0, 2, 13),
+                group_size=3,
+                group_transform="dft",
+                frames=2,
+                motion_radius=5,
+            ),
+            (4, 21, 40),
+        ),
     ],
-    ids=["thin", "large"],
+    ids=["thin", "large", "video"],
 )
 def test_numba_for_unusual_geometry(step, shape):
     compare(numba, step.build(len(shape)), shape, channels=2)
@@ -138,7 +153,7 @@ def test_numba_converts_to_the_same_bits(channels, back):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [BM3D, GaussianThresholdBM3D, BM4D])
+@pytest.mark.parametrize("kind", [BM3D, GaussianThresholdBM3D, BM4D, VBM3D])
 def test_the_default_steps_have_triton_kernels_and_a_check_that_good_kernels_pass(kind):
     for step in kind().steps:
         spec, cpu = spec_of(step), torch.device("cpu")
@@ -171,6 +186,8 @@ def test_shapes_are_checked_before_a_kernel_runs(kernels):
         (GaussianThresholdBM3D, 0, (26, 47)),
         (BM4D, 0, (19, 10, 13)),
         (BM4D, 1, (8, 11, 17)),
+        (VBM3D, 0, (3, 22, 28)),
+        (VBM3D, 1, (3, 16, 12)),
     ],
 )
 def test_triton_for_the_defaults(kind, index, shape, gpu):
@@ -219,9 +236,9 @@ def test_triton_for_batches_channels_and_cutoffs(uneven, gpu):
         compare(triton, step, (14, 27), channels=2, device=gpu, uneven=uneven)
 
 
-@pytest.mark.parametrize("kind", [BM3D, GBM3D])
+@pytest.mark.parametrize("kind", [BM3D, GBM3D, VBM3D])
 def test_numba_reads_nothing_that_an_earlier_call_left(kind):
-    z = noisy(photo(70, 150))
+    z = noisy(photo(*(3, 70, 150)[-kind.ndim :]))
     expected = kind(0.1)(z)
     for space in workspace._IDLE:
         for buffer in space.buffers.values():

@@ -13,7 +13,7 @@ from ptx import PtxError, on_ptx
 from support import ROOT, SMALL, TINY, assert_alike, blotchy, noisy, photo
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from torchbm3d import BM3D, BM4D, estimate_noise
+from torchbm3d import BM3D, BM4D, VBM3D, estimate_noise
 from torchbm3d.backends import choice
 from torchbm3d.backends.triton import launch
 from torchbm3d.tensors import tracing
@@ -40,8 +40,9 @@ def auto(gpu, monkeypatch):
         (BM3D, lambda: 1e20 * (3 + noisy(photo(9, 7, colour=True))), 1e19),
         (BM3D, lambda: blotchy(photo(64, 67)), None),
         (BM4D, lambda: noisy(photo(6, 13, 9)), 0.1),
+        (VBM3D, lambda: noisy(photo(2, 22, 21)), 0.1),
     ],
-    ids=["grey", "colour", "batch", "one pixel", "thin", "huge values", "blind", "volume"],
+    ids=["grey", "colour", "batch", "one pixel", "thin", "huge values", "blind", "volume", "video"],
 )
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_call_passes_its_checks_and_gives_what_the_stages_do(kind, make, sigma, auto):
@@ -189,4 +190,4 @@ def test_an_old_gpu_gets_one_warning(auto, monkeypatch):
         z = torch.empty(5, 6, device="cuda")
         (message,) = warnings_of(z, z)
     assert "sm_61" in message
-    assert "sm_61" in choice.obstacle(choice.Search(*[None] * 8), "auto", z)
+    assert "sm_61" in choice.obstacle(choice.Search(*[None] * 10), "auto", z)

@@ -13,7 +13,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from torchbm3d import BM3D, BM4D, GBM3D
-from torchbm3d.models import Denoiser
+from torchbm3d.models import Denoiser, HardStep, Profile, WienerStep
 from torchbm3d.noise import (
     Bayer,
     Clipped,
@@ -49,7 +49,7 @@ def test_the_options_are_in_the_signature_and_reach_the_model(kind):
     assert all(own[name] == parameter for name, parameter in shared.items())
     options = {"strength": 2, "wiener": False, "backend": "torch", "color": "joint"}
     options |= {"sigma_units": "data", "data_range": 9, "check_finite": False}
-    options |= {"memory_budget": 99, "progress": True, "profile": kind.profiles["paper"]}
+    options |= {"memory_budget": 99, "progress": True, "profile": Profile(HardStep(), WienerStep())}
     assert options.keys() == shared.keys() - {"sigma"}
     assert options.items() <= vars(kind(**options)).items()
 

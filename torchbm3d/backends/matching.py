@@ -39,8 +39,8 @@ class _KernelMatcher:
         text, members = portable.describe(self.matcher)[0], self.matcher.group_size
         sigma = inputs.sigma[:, : inputs.matched].detach()
         tensors = inputs.guide(), sigma, inputs.level, inputs.penalty
-        how = text, *tile.grid, members, self.budget
-        position, size = _match_operator(*tensors, *how, inputs.flow)
+        how: Any = text, *tile.grid, members, self.budget, inputs.flow
+        position, size = _match_operator(*tensors, *how)
         return compiled.for_stages(Matches(position, size), self.matcher.max_distance is not None)
 
 

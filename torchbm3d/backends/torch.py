@@ -49,7 +49,9 @@ class StageMatcher:
         if not self.moves:
             return part(self.inputs, tile).match(self.matcher, tile.grid)
         # The motion is that of whole frames, so they are not cut.
-        start = tuple(n + pixels.start for n, pixels in zip(tile.grid.start, tile.area, strict=True))
+        start = tuple(
+            n + pixels.start for n, pixels in zip(tile.grid.start, tile.area, strict=True)
+        )
         inputs = part(self.inputs, tile._replace(area=()))
         found = inputs.match(self.matcher, tile.grid._replace(start=start))
         return found.moved([-pixels.start for pixels in tile.area])

@@ -10,7 +10,7 @@ from typing import Any
 
 from .. import __version__
 
-MODELS = ("bm3d", "gbm3d", "gaussian", "bm4d")
+MODELS = ("bm3d", "gbm3d", "gaussian", "bm4d", "vbm3d")
 COMPARED: tuple[str, ...] = ("bm3d", "bm3d-fast", "bm3d-best", "bm3d-paper", "bm3d-step1")
 COMPARED += ("gbm3d", "gaussian", "impulse", "mean", "median", "l1-tv", "l2-tv")
 NOISES = ("gaussian", "poisson", "rician", "impulse", "speckle")
@@ -104,7 +104,9 @@ def _denoise(add: Add) -> None:
     add("--strength F", text, type=_number(), default=1.0)
     text = "pin --sigma to the file's units, or to 255ths of white"
     add("--sigma-units", text, choices=("auto", "data", "8bit"), default="auto")
-    text = "default: bm4d for stacks, else bm3d; the others go slice by slice"
+    text = (
+        "default: bm4d for stacks, else bm3d; vbm3d is for video, and the others go slice by slice"
+    )
     add("--method", text, choices=MODELS)
     add("--profile", "default or paper; for bm3d also fast and best", default="default")
     text = f"one of {', '.join(NOISES)} (default: gaussian), and any of {', '.join(FAULTS)}"
@@ -113,7 +115,7 @@ def _denoise(add: Add) -> None:
     add("--gain", "poisson: the value of one photon (default: fitted)", type=_number())
     add("--read-sigma", "poisson: the read noise (default: fitted)", type=_number())
     add("--offset", "poisson: the value of no light (default: 0)", type=float)
-    text = "a file with the kernel that colours the noise: 2-D for bm3d, 3-D for bm4d"
+    text = "a file with the kernel that colours the noise: 2-D for bm3d, 3-D for bm4d and vbm3d"
     add("--correlation KERNEL", text, type=Path)
     text = "the input's axes, such as ZYX or TCYX; S is colour, R position (default: from the file)"
     add("--axes", text, type=str.upper)

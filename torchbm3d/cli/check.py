@@ -13,12 +13,12 @@ from torch import Tensor
 
 from .. import __version__, backends
 from ..evaluation.measuring import timed
-from ..models import BM3D, BM4D, GBM3D, GaussianThresholdBM3D
+from ..models import BM3D, BM4D, GBM3D, VBM3D, GaussianThresholdBM3D
 from ..models.base import Denoiser
 from .console import say, usable_device
 
 # A model, its channels, whether it is told the sigma, and whether its gradient is taken.
-CASES = [(kind, 1, True, False) for kind in (BM3D, GBM3D, GaussianThresholdBM3D, BM4D)]
+CASES = [(kind, 1, True, False) for kind in (BM3D, GBM3D, GaussianThresholdBM3D, BM4D, VBM3D)]
 CASES += [(BM3D, 3, False, False), (BM3D, 1, True, True)]
 # The sides that are compared with the stages, and those that are timed.
 COMPARED, TIMED = {2: (90, 101), 3: (17, 22, 24)}, {2: (512, 512), 3: (64, 64, 64)}

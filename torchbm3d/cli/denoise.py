@@ -146,9 +146,14 @@ class Task:
         # The noise models fit one set of parameters to the channels that they get together.
         bands = args.noise[-1] == "gaussian" and "bayer" not in args.noise
         series = series_axis(image) if method == "bm4d" and not args.repeats else None
-        self.samples = Samples(image, METHODS[method].ndim, bands, series)
+        self.samples = Samples(image, METHODS[method].ndim, bands, series, method == "vbm3d")
         if self.shots in self.samples.spatial:
-            raise ValueError("--repeats takes the stack as shots, which --method bm4d would join")
+            raise ValueError(
+                f"--repeats takes the stack as shots, which --method {method} would join"
+            )
+        timed = image.axes.find("T") in self.samples.spatial
+        if not args.method and method == "bm4d" and (timed or "S" in image.axes):
+            self.hints.append("if it is a video in which things move, --method vbm3d does better")
         if (series := self.samples.series) is not None:
             notes.append(
                 f"its {self.samples.channels} volumes show one scene, so they are denoised as the "
@@ -203,7 +208,7 @@ class Task:
             mask = None if valid.all() else valid
             options = replace(CallOptions.of(self.inner), stats=GlobalStatistics(self.heard))
             if part is parts[len(parts) // 2] and self.args.noise == ["gaussian"]:
-                self.hints = hints(x, valid)
+                self.hints += hints(x, valid)
             if sigmas is not None:
                 options = replace(options, sigma=from_numpy(sigmas[part]))
             elif self.shots is not None:

@@ -26,13 +26,13 @@ def check_options(args: Namespace) -> None:
         raise ValueError(f"--noise speckle estimates its looks, and takes no {told}")
     if args.repeats and (told or args.noise != ["gaussian"]):
         raise ValueError("--repeats estimates the noise, so it takes neither --sigma nor --noise")
-    fits = kind in ("gaussian", "rician") and args.method in (None, "bm3d", "bm4d")
+    fits = kind in ("gaussian", "rician") and args.method in (None, "bm3d", "bm4d", "vbm3d")
     if args.correlation and not (told and fits):
         raise ValueError(
-            "--correlation needs --sigma, Gaussian or Rician noise, and the method bm3d or bm4d"
+            "--correlation needs --sigma, Gaussian or Rician noise, and bm3d, bm4d or vbm3d"
         )
-    if "bayer" in args.noise and args.method == "bm4d":
-        raise ValueError("a mosaic is an image, so --noise bayer does not go with --method bm4d")
+    if "bayer" in args.noise and args.method in ("bm4d", "vbm3d"):
+        raise ValueError(f"a mosaic is an image, so --noise bayer takes no --method {args.method}")
     if args.profile not in METHODS[args.method or "bm3d"].profiles:
         names = ", ".join(METHODS[args.method or "bm3d"].profiles)
         raise ValueError(f"--profile must be one of {names}, got {args.profile}")

@@ -14,11 +14,12 @@ SHARED = 0.3
 SERIES_VALUES, SERIES_VOLUMES = 1 << 26, 16
 
 
-def depth_axis(image: Image) -> int | None:
-    """The axis along which the image is a stack: Z, or else time or the innermost unnamed one."""
+def depth_axis(image: Image, video: bool = False) -> int | None:
+    """The axis along which the image is a stack: Z, or T for a video; else the innermost stack."""
     shape = image.pixels.shape
     stacks = [i for i, axis in enumerate(image.axes) if axis in STACKS and shape[i] > 1]
-    return next((i for i in stacks if image.axes[i] == "Z"), stacks[-1] if stacks else None)
+    named = (i for i in stacks if image.axes[i] == ("T" if video else "Z"))
+    return next(named, stacks[-1] if stacks else None)
 
 
 def shots_axis(image: Image) -> int:
@@ -69,10 +70,14 @@ class Samples:
     along the axis ``series``.
     """
 
-    def __init__(self, image: Image, ndim: int, bands: bool, series: int | None) -> None:
+    def __init__(
+        self, image: Image, ndim: int, bands: bool, series: int | None, video: bool
+    ) -> None:
         shape, axes = image.pixels.shape, image.axes
-        depth = depth_axis(image) if ndim == 3 else None
+        depth = depth_axis(image, video) if ndim == 3 else None
         self.spatial = sorted(i for i, axis in enumerate(axes) if axis in "YX" or i == depth)
+        if video:  # time comes first, wherever the file has it
+            self.spatial.sort(key=lambda i: i != depth)
         colour = [i for i, axis in enumerate(axes) if axis == "S"]
         if bands and not colour and "C" in axes and shape[axes.index("C")] >= MANY_BANDS:
             colour = [axes.index("C")]

@@ -31,7 +31,7 @@ def denoise_blocks(array: Any, model: Denoiser | Wrapper, *, mask: Any = None) -
     Args:
         array: A Dask array, or anything that ``dask.array.asarray`` takes, in one of the model's
             shapes. A stack of slices for a 2-D model is a batch: pass ``stack[:, None]``.
-        model: Any of the four models, or a noise model around one, on the device that the workers
+        model: Any model but VBM3D, or a noise model around one, on the device that the workers
             should use.
         mask: Booleans that broadcast to ``array``, False where pixels are to be left alone. Or a
             function that gives them pixel by pixel, such as ``numpy.isfinite``.

@@ -10,7 +10,8 @@ from ..backends.tiling import reach
 from ..estimation import magnitude, places
 from ..estimation.description import RADIUS, is_gauged
 from ..estimation.sampling import BLOCK
-from ..models import Denoiser, Noise
+from ..messages import Advice
+from ..models import VBM3D, Denoiser, Noise
 from ..models.base import pipeline_of
 from ..noise import Bayer, PoissonGaussian, Rician, Speckle
 from ..noise.wrapper import Wrapper
@@ -69,6 +70,9 @@ def reach_of(model: Denoiser | Wrapper, calls: Sequence[Filtering] | None = None
         raise ValueError(
             "refilter=True takes the Fourier transform of a whole image, so it cannot run in blocks"
         )
+    if isinstance(inner, VBM3D) or pipeline.motion is not None:
+        cause = "VBM3D follows motion across whole frames, so it cannot run in blocks; "
+        raise ValueError(Advice(cause + "{call it on parts of the clip|convert the clip to TIFF}"))
     steps = pipeline.steps
     fused = pipeline.fusion
     last = [pipeline.sharpener] if pipeline.sharpener else []

@@ -128,7 +128,7 @@ class Denoiser(nn.Module):
         steps = (self.profile.first, self.profile.second, self.profile.third)
         self.steps: Any = nn.ModuleList(step.build(self.ndim, lags) for step in steps if step)
         self.fusion: nn.Module | None = self.profile.build_fusion(self.ndim)
-        moves = any(step.layout.frames for step in self.steps)
+        moves = any(getattr(step, "frames", 0) for step in steps)
         self.motion: nn.Module | None = OpticalFlow() if moves else None
         self.correlated = lags is not None
 
@@ -172,9 +172,9 @@ class Denoiser(nn.Module):
         like = x.new_empty(0, dtype=inputs.real_type(x))
         options = options.fitted(shape, x.dtype, like, batched=x.ndim == len(shape))
         pilot = None if pilot is None else pilot.reshape(shape)
-        return self._denoise(x.reshape(shape), options, pilot, matches).reshape(x.shape)
+        return self._on_batch(x.reshape(shape), options, pilot, matches).reshape(x.shape)
 
-    def _denoise(
+    def _on_batch(
         self, x: Tensor, options: CallOptions, pilot: Tensor | None, matches: FrozenMatches | None
     ) -> Tensor:
         """For (B, C, *spatial), and options that are fitted to it."""

@@ -21,7 +21,7 @@ DEFAULT = Profile(
     WienerStep(patch_size=(1, 8, 8), step=(1, 4, 4), noise_factor=1.0, own_penalty=0.08, **_BOTH),
 )
 # A long clip is denoised in runs of so many frames, each with a margin of its neighbours.
-RUN, MARGIN = 16, 4
+RUN, MARGIN = 18, 3
 
 
 class VBM3D(CorrelatedDenoiser):
@@ -42,15 +42,15 @@ class VBM3D(CorrelatedDenoiser):
     ndim = 3
     profiles = MappingProxyType({"default": DEFAULT})
 
-    def _denoise(
+    def _on_batch(
         self, x: Tensor, options: CallOptions, pilot: Tensor | None, matches: FrozenMatches | None
     ) -> Tensor:
         if (length := x.shape[2]) <= RUN + 2 * MARGIN:
-            return super()._denoise(x, options, pilot, matches)
+            return super()._on_batch(x, options, pilot, matches)
         y = None
         for first in tqdm(range(0, length, RUN), "VBM3D", disable=not options.progress):
             held = slice(max(first - MARGIN, 0), first + RUN + MARGIN)
-            part = super()._denoise(
+            part = super()._on_batch(
                 x[:, :, held],
                 replace(options.of_frames(held), progress=False),
                 None if pilot is None else pilot[:, :, held],

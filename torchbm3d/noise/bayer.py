@@ -29,7 +29,7 @@ class Bayer(Wrapper):
     def __init__(self, denoiser: Callable[..., Tensor]) -> None:
         super().__init__(denoiser)
         if self.ndim != 2:
-            raise ValueError("a mosaic is an image, so Bayer needs a 2-D model, not BM4D")
+            raise ValueError("a mosaic is an image, so Bayer needs a 2-D model, such as BM3D")
 
     def forward(self, x: Tensor, sigma: AnySigma = None, *, mask: Mask | None = None) -> Tensor:
         """The denoised mosaic, with the shape and dtype of ``x``.

@@ -60,7 +60,7 @@ class Pipeline(NamedTuple):
         if self.motion is None or frozen or inputs.noisy.shape[2] == 1:
             return inputs
         with torch.no_grad():
-            return inputs._replace(flow=self.motion(inputs.guide()))
+            return inputs._replace(flow=self.motion(inputs.noisy.detach()[:, : inputs.matched]))
 
     def light_spacing(self, ndim: int) -> int:
         """For giving light back. Steps that shrink a group's mean lose more of it, and unevenly."""

@@ -32,7 +32,7 @@ def covered(layout: FFTMatcher, shape: Shape) -> Shape:
     size = [p + -(-max(n - p, 0) // s) * s for n, p, s in sides]
     while layout.candidates(tuple(size)) < layout.group_size:
         room = [n - p for n, p in zip(size, layout.patch_size, strict=True)]
-        _, axis = min((n, axis) for axis, n in enumerate(room) if n < layout.search_radius[axis])
+        _, axis = min([(n, i) for i, n in enumerate(room) if n < layout.search_radius[i]])
         size[axis] += layout.step[axis]
     return tuple(size)
 

@@ -36,7 +36,7 @@ class MotionMatcher(FFTMatcher):
         torch.Size([2, 60, 16, 3])
     """
 
-    settings = ("patch_size", "step", "search_radius", "group_size")
+    settings: tuple[str, ...] = ("patch_size", "step", "search_radius", "group_size")
     settings += ("frames", "motion_radius", "own_penalty")
 
     def __init__(
@@ -67,7 +67,8 @@ class MotionMatcher(FFTMatcher):
         own = window_offsets(tuple(2 * n + 1 for n in self.rings), self.rings) * (2 * r + 1)
         self.own_windows = Constant(own)
         radius = len(own) // 2 + frames, r, r
-        self.stacked = _Stacked(patch_size, step=1, search_radius=radius, group_size=group_size)
+        # Cut out and stacked, a reference's windows are one window of a plain search.
+        self.stacked = FFTMatcher(patch_size, step=1, search_radius=radius, group_size=group_size)
 
     @property
     def reach(self) -> Shape:
@@ -102,7 +103,7 @@ class MotionMatcher(FFTMatcher):
         return in_windows(find, guide.detach(), centres, penalty, self.patch_size)
 
     def centres(self, guide: Tensor, grid: Grid, flow: Tensor | None) -> Tensor:
-        """(B, N, J, 3) the middle candidate of each window. The middle one is the reference."""
+        """(B, J, 3, N) the middle candidate of each window. The middle one is the reference."""
         batch, _, length, *size = guide.shape
         if flow is not None and (flow.ndim != 5 or flow.shape[:3] != (batch, 2, length - 1)):
             wanted = f"({batch}, 2, {length - 1}, h, w)"
@@ -111,34 +112,24 @@ class MotionMatcher(FFTMatcher):
         spans = zip(grid.start, grid.shape, self.step, strict=True)
         axes = [torch.arange(n, device=guide.device).int() * s + a for a, n, s in spans]
         t, y, x = (axis.flatten().expand(batch, -1) for axis in torch.meshgrid(axes, indexing="ij"))
-        vectors, cells = flow.detach().flatten(2), flow.shape[2:]
-        unit = [max(round(int(n) / int(m)), 1) for n, m in zip(size, cells[1:], strict=True)]
-
-        def motion(frame: Tensor, moved: Tensor) -> Tensor:
-            """From that frame to the next, at the middle of the moved patch."""
-            down, right = moved.round().int().unbind(1)
-            row = ((y + down + self.patch_size[1] // 2) // unit[0]).clamp(0, cells[1] - 1)
-            column = ((x + right + self.patch_size[2] // 2) // unit[1]).clamp(0, cells[2] - 1)
-            at = (frame.clamp(0, cells[0] - 1).long() * cells[1] + row) * cells[2] + column
-            return vectors.gather(2, at[:, None].expand(-1, 2, -1))
-
-        def onward(moved: Tensor, step: Tensor) -> Tensor:
-            return (moved + step.nan_to_num()).clamp(-FARTHEST, FARTHEST)
-
-        ways = []
+        vectors, (last, *cells) = flow.detach().flatten(2), flow.shape[2:]
+        unit = [max(round(int(n) / int(m)), 1) for n, m in zip(size, cells, strict=True)]
+        own = torch.stack([t, y, x], 1)[:, None] + self.own_windows.like(guide).int()[..., None]
+        tracks = []
         for way in (-1, 1):
-            moved, track = torch.zeros_like(vectors[..., :1]), []
+            moved, place = guide.new_zeros(()), (y, x)
             for i in range(1, self.frames + 1):
-                # Going back, the flow belongs to where the patch came from, so that is guessed.
-                start = onward(moved, -motion(t - i, moved)) if way < 0 else moved
-                step = way * motion(t - i if way < 0 else t + i - 1, start)
-                moved = onward(moved, step)
+                at = (t + (way * i - (way > 0))).clamp(0, last - 1).long()
+                for axis, n in enumerate(cells):
+                    middle = place[axis] + self.patch_size[1 + axis] // 2
+                    at = at * n + (middle / unit[axis]).clamp(0, n - 1).long()
+                step = vectors.gather(2, at[:, None].expand(-1, 2, -1))
+                moved = (moved + way * step.nan_to_num()).clamp(-FARTHEST, FARTHEST)
                 down, right = moved.round().int().unbind(1)
+                place = y + down, x + right
                 frame = (t + way * i).masked_fill(step[:, 0].isnan(), -1)
-                track.append(torch.stack([frame, y + down, x + right], -1))
-            ways.append(torch.stack(track, 2))
-        own = torch.stack([t, y, x], -1)[:, :, None] + self.own_windows.like(guide).int()
-        return torch.cat([ways[0], own, ways[1]], 2)
+                tracks.append(torch.stack([frame, *place], 1)[:, None])
+        return torch.cat([*tracks[: self.frames], own, *tracks[self.frames :]], 1)
 
     def by_window(self, penalty: Tensor | None) -> Tensor:
         """(B, 1, *window) for the reference's frame as (B, J, side, side) for all windows."""
@@ -150,13 +141,6 @@ class MotionMatcher(FFTMatcher):
         return F.pad(own, (0, 0, 0, 0, self.frames, self.frames))
 
 
-class _Stacked(FFTMatcher):
-    """Searches a stack of windows, in which its one reference has all of them as candidates."""
-
-    def candidates(self, shape: Shape | None = None) -> int:
-        return math.prod(self.window)
-
-
 def in_windows(
     find: Callable[[Tensor, Tensor, Grid], Matches],
     guide: Tensor,
@@ -165,6 +149,7 @@ def in_windows(
     patch_size: Shape,
 ) -> Matches:
     """The groups that ``find`` gets from each reference's windows, cut out and stacked."""
+    centres = centres.movedim(3, 1).contiguous()
     (batch, count, windows, _), side, shape = centres.shape, penalty.shape[-1], guide.shape[2:]
     places, r = positions(shape, patch_size), side // 2
     t, y, x = centres[..., None, None].unbind(3)

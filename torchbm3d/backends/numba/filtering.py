@@ -116,7 +116,12 @@ def _memory(
 
 @functools.cache
 def _kernel(
-    function: Callable[..., None], spec: Filtering, adjoint: bool, surrogate: bool, varies: bool, dtype: np.dtype
+    function: Callable[..., None],
+    spec: Filtering,
+    adjoint: bool,
+    surrogate: bool,
+    varies: bool,
+    dtype: np.dtype,
 ) -> tuple[Kernel, np.ndarray, Layout]:
     """The kernel, its tapers, and the layout of its limits."""
     itemsize = dtype.itemsize

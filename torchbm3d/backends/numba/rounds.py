@@ -67,45 +67,39 @@ def accumulate(
     spec: Filtering, operands: Operands, matches: Matches, grid: Grid, options: BackendOptions
 ) -> Sums:
     """The numerator and the denominator."""
-    _, (top, bottom) = _sums(spec, operands, matches, grid, options)
-    return top, bottom
+    if spec.search.frames:
+        _, sums = scattered.sums(spec, operands, matches, options)
+    else:
+        sums = _sums(*_filter(spec, operands, grid, options), operands.noisy, matches, options)
+    return sums[0], sums[1]
 
 
 def _filter(
-    spec: Filtering,
-    operands: Operands,
-    frame: Frame | Grid,
-    options: BackendOptions,
-    gradients: tuple[Tensor, ...] = (),
+    spec: Filtering, operands: Operands, frame: Frame | Grid, options: BackendOptions
 ) -> tuple[Schedule, Filter]:
+    kind: type[Filter] = StackFilter if spec.rule == "stack" else TileFilter
     most = (BLOCKS, BLOCKS) if spec.rule == "stack" else tile_size(spec.search, options.whole)
     schedule = schedule_for(spec.search, operands.noisy.shape[2:], frame, most, options.origin)
-    if spec.rule == "stack":
-        return schedule, StackFilter(spec, operands, schedule)
-    return schedule, TileFilter(spec, operands, schedule, gradients)
+    return schedule, kind(spec, operands, schedule)
 
 
 def adjoint(
     spec: Filtering, operands: Operands, matches: Matches, grid: Grid, gradients: Sums
 ) -> Gradients:
     """From the gradients of the numerator and of the weights at the members' first pixels."""
-    filter, (noisy, *others) = _sums(spec, operands, matches, grid, BackendOptions(), gradients)
-    assert isinstance(filter, TileFilter)
+    if spec.search.frames:
+        filter, sums = scattered.sums(spec, operands, matches, BackendOptions(), gradients)
+    else:
+        schedule = schedule_for(spec.search, operands.noisy.shape[2:], grid, tile_size(spec.search))
+        filter = TileFilter(spec, operands, schedule, gradients)
+        sums = _sums(schedule, filter, operands.noisy, matches, BackendOptions())
     tables = torch.from_numpy(filter.table_gradients()).view(2, *operands.limits.shape)
-    return Gradients(noisy, others[0], others[-1], *tables)
+    return Gradients(sums[0], sums[1], sums[-1], *tables)
 
 
 def _sums(
-    spec: Filtering,
-    operands: Operands,
-    matches: Matches,
-    grid: Grid,
-    options: BackendOptions,
-    gradients: tuple[Tensor, ...] = (),
-) -> tuple[Filter, list[Tensor]]:
-    if spec.search.frames:
-        return scattered.sums(spec, operands, matches, options, gradients)
-    (schedule, filter), like = _filter(spec, operands, grid, options, gradients), operands.noisy
+    schedule: Schedule, filter: Filter, like: Tensor, matches: Matches, options: BackendOptions
+) -> list[Tensor]:
     (batch, channels, rows, *plane), planes = like.shape, filter.planes
     first = like.new_empty(like.shape)
     rest = like.new_empty(batch, rows, channels, planes - 1, *plane)
@@ -113,7 +107,7 @@ def _sums(
     rounds = _rounds(schedule, filter, batch)
     with workspace() as space:
         _run(rounds, None, filter, _groups(matches, schedule), totals, space, options)
-    return filter, [first, *rest.transpose(1, 2).unbind(3)]
+    return [first, *rest.transpose(1, 2).unbind(3)]
 
 
 def _groups(matches: Matches, schedule: Schedule) -> Groups:

@@ -24,19 +24,15 @@ from .translation import Constants, Pointer, inline, unrolled
 from .workspace import Room, workspace
 
 PIECE, ROUND = 16, 4096  # groups in a job, and jobs between which Python runs
+IMAGES = 5  # the most that a step reads
 
 
 class Clips(NamedTuple):
     shape: Shape  # (B, C, T, H, W)
     position: Pointer  # [sample][group][member][axis]
-    count: int  # of groups in a sample
+    groups: int  # in a sample
     sums: tuple[Pointer, ...]  # each shaped as the clips
     plane: int  # from one image's strip to the next
-
-
-class Strips(NamedTuple):
-    sums: Pointer  # [group][as the clips' sums]
-    of_limits: Pointer
 
 
 def sums(
@@ -55,12 +51,12 @@ def sums(
     totals = [operands.noisy.new_zeros(shape) for _ in range(filter.planes)]
     count, plane, threads = matches.position.shape[1], filter.plane, torch.get_num_threads()
     clips = Clips((*shape,), matches.position.numpy(), count, (*map(Tensor.numpy, totals),), plane)
-    sizes = PIECE * filter.planes * plane, 2 * filter.kernel.constants["coefficients"]
+    # After the images' strips come the gradients of the limits, then the strips of a job's sums.
+    room = (IMAGES + PIECE * filter.planes) * plane + 2 * filter.kernel.constants["coefficients"]
+    scratch = filter.scratch._replace(pixels=Room(filter.dtype, room))
     jobs = -(-count // PIECE) * shape[0] * shape[1]
-    with workspace() as space, workspace() as other:
-        scratch = space.take(filter.scratch, threads)
-        strips = other.take(Strips(*(Room(filter.dtype, n) for n in sizes)), threads)
-        arguments = clips, filter.images, filter.tables, scratch, strips
+    with workspace() as space:
+        arguments = clips, filter.images, filter.tables, space.take(scratch, threads)
         for first in range(0, jobs, ROUND):
             share([Phase(filter.kernel, first, min(first + ROUND, jobs), arguments)], threads)
             if options.advance is not None:
@@ -76,22 +72,22 @@ def filter_strips(
     images: Images,
     tables: Tables,
     scratch: Scratch,
-    strips: Strips,
 ) -> None:
     (batch, channels, frames, height, width), plane = clips.shape, clips.plane
     pixels, lines, pitch = scratch.pixels, scratch.lines, -(-c.members * c.patch_x // 16) * 16
     of_top, sums = lines + 2 * c.parts * scratch.part, lines + 3 * c.parts * scratch.part
     others, ring = pixels + c.data.images * plane, Ring(pitch, 0, scratch.part, pitch, 0)
+    of_limits, strips = pixels + IMAGES * plane, pixels + (IMAGES * plane + 2 * c.coefficients)
     clear(c.host, sums, c.output.images * c.parts * scratch.part)
     clear(c.host, pixels, len(images.each) * plane)
     for k in range(c.members):
         scratch.corners[k], scratch.offsets[k] = k * c.patch_x, k * c.patch_x * c.line
     while (job := take(queue)) >= 0:
         image, first = job % (batch * channels), job // (batch * channels) * PIECE
-        members = clips.position + (image // channels * clips.count + first) * c.members * 3
+        members = clips.position + (image // channels * clips.groups + first) * c.members * 3
         limits = tables.limits + image * (1 + 2 * c.surrogate) * c.coefficients
-        count, start = min(PIECE, clips.count - first), image * frames * height * width
-        clear(c.host, strips.of_limits, 2 * c.coefficients * c.adjoint)
+        count, start = min(PIECE, clips.groups - first), image * frames * height * width
+        clear(c.host, of_limits, 2 * c.coefficients * c.adjoint)
         for n in range(count):
             for k in range(c.members):
                 at = start + _pixel(members + (n * c.members + k) * 3, height, width)
@@ -102,20 +98,20 @@ def filter_strips(
             to_lines(c.data, pixels, plane, 0, pitch, ring, lines)
             if c.adjoint:
                 to_lines(c.estimate, others, plane, 0, pitch, ring, of_top)
-            top = strips.sums + n * len(clips.sums) * plane
+            top = strips + n * len(clips.sums) * plane
             for i in unrolled(len(clips.sums)):
                 clear(c.host, top + i * plane, c.patch_a * pitch)
-            work = (limits, strips.of_limits), (others, top + c.output.images * plane), plane
+            work = (limits, of_limits), (others, top + c.output.images * plane), plane
             filter_group(c, members, 0, c.members, ring, tables, scratch, *work)
             from_lines(c.output, top, plane, 0, pitch, ring, sums)
         wait(queue, job - batch * channels)
         for n in range(count):
             for k in range(c.members):
                 at = start + _pixel(members + (n * c.members + k) * 3, height, width)
-                patch = strips.sums + (n * len(clips.sums) * plane + k * c.patch_x)
+                patch = strips + (n * len(clips.sums) * plane + k * c.patch_x)
                 _add_patch(c, clips, patch, pitch, at, tables.tapers)
         for i in range(2 * c.coefficients * c.adjoint):
-            tables.of_limits[image * 2 * c.coefficients + i] += strips.of_limits[i]
+            tables.of_limits[image * 2 * c.coefficients + i] += of_limits[i]
         finish(queue, job)
 
 

@@ -19,7 +19,7 @@ from ..specs import Search
 from .compiler import Kernel
 from .search import Scratch, add_column
 from .selection import WORD, bins_for, select
-from .simd import Form, fill, load, read, store, vector, write
+from .simd import Form, fill, load, store, vector, write
 from .target import REGISTERS, VECTOR_BYTES
 from .threads import Phase, share, take
 from .translation import Constants, Pointer
@@ -32,15 +32,15 @@ class Windows(NamedTuple):
     clip: Pointer  # [sample][channel][T][Y][X], each frame within a border of NaN
     shape: Shape
     places: Shape  # that a patch can take, without that border
-    centres: Pointer  # [sample][reference][window][axis]
-    count: int  # of references in a sample
+    centres: Pointer  # [sample][window][axis][reference]
+    references: int  # in a sample
     penalty: Pointer  # [sample], then as the distances
 
 
 def match_windows(spec: Search, guide: Tensor, centres: Tensor, penalty: Tensor) -> Matches:
     """:func:`~torchbm3d.stages.tracking.in_windows`, with the matcher of a stack described."""
     kernel, side = _kernel(spec, guide.element_size()), spec.window[1]
-    c, (batch, count) = kernel.constants, centres.shape[:2]
+    c, batch, count = kernel.constants, len(centres), centres.shape[3]
     border = side - 1, c["across"] - 1, side - 1, c["down"] - 1
     clip = F.pad(guide, border, value=math.nan).contiguous().numpy()
     table = F.pad(penalty, (0, c["across"] - side, 0, c["down"] - side), value=math.nan)
@@ -86,13 +86,13 @@ def search_windows(
     (batch, channels, frames, height, width), r, size = given.shape, c.radius, c.down * c.across
     write(scratch.distance + c.candidates, np.nan, c.bins + WORD)
     while (job := take(queue)) >= 0:
-        for n in range(job * PIECE, min((job + 1) * PIECE, batch * given.count)):
-            sample, centres = n // given.count, given.centres + n * 3 * c.windows
+        for n in range(job * PIECE, min((job + 1) * PIECE, batch * given.references)):
+            sample = n // given.references
             clip = given.clip + (sample * channels * frames * height + r) * width + r
-            own = centres + c.windows // 2 * 3
+            own = _centre(c, given, sample, n, c.windows // 2)
             reference = clip + ((own[0] * height + own[1] + r) * width + own[2] + r)
             for j in range(c.windows):
-                t, y, x = centres[3 * j], centres[3 * j + 1], centres[3 * j + 2]
+                t, y, x = _centre(c, given, sample, n, j)
                 inside = -r <= y < given.places[1] + r and -r <= x < given.places[2] + r
                 inside &= 0 <= t < frames
                 for dy in range(0, c.down, c.depth):
@@ -110,6 +110,12 @@ def search_windows(
                         store(scratch.distance + at, sums, c.across)
             select(c, scratch.distance, c.windows // 2 * size + r * c.across + r, None, scratch)
             for k in range(c.members):
-                j, at = scratch.chosen[k] // size, scratch.chosen[k] % size
-                offset = vector([0, at // c.across - r, at % c.across - r])
-                write(position + (n * c.members + k) * 3, read(centres + 3 * j, 3) + offset)
+                t, y, x = _centre(c, given, sample, n, scratch.chosen[k] // size)
+                at = scratch.chosen[k] % size
+                member = vector([t, y + at // c.across - r, x + at % c.across - r])
+                write(position + (n * c.members + k) * 3, member)
+
+
+def _centre(c: Constants, given: Windows, sample: int, n: int, window: int) -> Shape:
+    first = given.centres + ((sample * (3 * c.windows - 1) + 3 * window) * given.references + n)
+    return first[0], first[given.references], first[2 * given.references]

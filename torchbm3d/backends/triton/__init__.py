@@ -7,9 +7,10 @@ import torch
 import triton
 
 from ..specs import Filtering, Search
-from .launch import accumulate, adjoint, bins_in, convert, estimate, match
+from .launch import accumulate, adjoint, bins_in, convert, estimate, match, match_windows
 
-__all__ = ["accumulate", "adjoint", "convert", "estimate", "match"]  # with those below, the Kernels
+# With those below, these are the Kernels.
+__all__ = ["accumulate", "adjoint", "convert", "estimate", "match", "match_windows"]
 MIXED = (3,)
 
 

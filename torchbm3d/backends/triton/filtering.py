@@ -183,7 +183,7 @@ def _pixels(
     line, column = tl.arange(0, padded(SIZES[0]))[:, None, None], tl.arange(0, padded(SIZES[1]))
     inside = (tl.arange(0, padded(SIZES[2])) < members)[:, None] & (column < SIZES[1])[None, :]
     inside = inside[None] & (line < SIZES[0])
-    if len(PATCH) == 3:
+    if len(PATCH) == 3 and PATCH[0] > 1:
         line, column = line * shape[1], column // PATCH[2] * shape[2] + column % PATCH[2]
     return line * shape[2], (corner[:, None] + column[None, :])[None], inside
 

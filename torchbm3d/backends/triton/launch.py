@@ -15,6 +15,7 @@ from triton import cdiv, next_power_of_2
 from ...stages.framing import Frame, Sums, quotient
 from ...stages.groups import Grid, Matches
 from ...stages.matching import moments
+from ...stages.tracking import in_windows
 from ...tensors.components import Conversion
 from ...tensors.geometry import Shape, require_like, spread
 from ...tensors.precision import Constant
@@ -29,6 +30,7 @@ from .programs import programs
 
 # Matching aims at so many programs, and holds the minima of at most so many bins at a time.
 PROGRAMS, MOST_MINIMA = 4096, 1 << 26
+MOST_STACKED = 1 << 26  # pixels of a video's windows
 
 
 def _three(values: Shape, depth: int = 1) -> Shape:
@@ -82,6 +84,16 @@ def match(spec: Search, guide: Guide, grid: Grid) -> Matches:
                 **constants,
             )
     return Matches(position, size)
+
+
+def match_windows(spec: Search, guide: Tensor, centres: Tensor, penalty: Tensor) -> Matches:
+    def find(stacks: Tensor, penalty: Tensor, middle: Grid) -> Matches:
+        return match(spec, Guide(stacks, penalty, None, None), middle)
+
+    pixels = math.prod(w + p - 1 for w, p in zip(spec.window, spec.patch_size, strict=True))
+    parts = centres.split(max(MOST_STACKED // (pixels * guide.shape[:2].numel()), 1), 3)
+    found = [in_windows(find, guide, part, penalty, spec.patch_size).position for part in parts]
+    return Matches(torch.cat(found, 1).int())
 
 
 def _bordered(spec: Search, guide: Guide, grid: Grid, length: int) -> Tensor:
@@ -220,8 +232,10 @@ def _taper(spec: Filtering) -> Constant:
 
 @functools.cache
 def _constants(spec: Filtering) -> dict[str, Any]:
-    (lines, *rest), parts = spec.search.patch_size, 1 + ("dft" in spec.transforms)
-    block, (data, estimate) = (lines, math.prod(rest), spec.search.group_size), matrices.ways(spec)
+    flat = spec.search.patch_size[:-2] == (1,)  # such a patch is held as an image's is
+    (lines, *rest), parts = spec.search.patch_size[flat:], 1 + ("dft" in spec.transforms)
+    block = lines, math.prod(rest), spec.search.group_size
+    data, estimate = (way[flat:] for way in matrices.ways(spec))
     return {
         "PATCH": Table(spec.search.patch_size),
         "SIZES": Table(block),
