@@ -20,7 +20,7 @@ from skimage import data
 from torch import Tensor
 from training import simulation
 
-from torchbm3d import BM3D, GBM3D, GaussianThresholdBM3D
+from torchbm3d import BM3D, BM4D, GBM3D, VBM3D, GaussianThresholdBM3D
 from torchbm3d.evaluation.protocol import add_gaussian, score
 from torchbm3d.noise import Clipped, HotPixels, Impulse, PoissonGaussian, Stripes
 from torchbm3d.solvers import Blur, Inpainting, pnp_admm, red
@@ -101,6 +101,20 @@ def models() -> Figure:
     return panels(scored(clean, images, (..., slice(70, 220), slice(180, 330))), 3)
 
 
+def video() -> Figure:
+    """The camera pans over the grass, and a disc moves the other way."""
+    scene, disc = photograph("camera")[0], photograph("cat").mean(0)[70:170, 120:220]
+    inside = torch.hypot(*torch.meshgrid(*[torch.arange(100) - 49.5] * 2, indexing="ij")) < 50
+    clean = torch.stack([scene[260 + 3 * t :, 120 + 10 * t :][:200, :260] for t in range(9)])[None]
+    for t, frame in enumerate(clean[0]):
+        frame[50:150, 100 + 4 * t :][:, :100][inside] = disc[inside]
+    noisy = add_gaussian(clean, 25, 0)
+    frames = BM3D(25)(noisy.transpose(0, 1)).transpose(0, 1)
+    images = {"Sigma 25": noisy, "BM3D, frame by frame": frames}
+    images |= {"BM4D": BM4D(25)(noisy), "VBM3D": VBM3D(25)(noisy)}
+    return panels(scored(clean, images, (slice(None), 4)), 2)
+
+
 def noise() -> Figure:
     clean = photograph("cat")[:, 40:190, 110:260].contiguous()
     blotches = clean + Blur(torch.ones(3, 3) / 3)(0.06 * torch.randn_like(clean))
@@ -152,7 +166,7 @@ def solvers() -> Figure:
 def main() -> None:
     figures = {"before-after.jpg": before_after, "stages.png": stages, "models.jpg": models}
     figures |= {"noise.jpg": noise, "removed.jpg": removed, "solvers.jpg": solvers}
-    figures["faults.jpg"] = faults
+    figures |= {"faults.jpg": faults, "video.jpg": video}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder

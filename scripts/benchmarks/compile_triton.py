@@ -124,7 +124,7 @@ def measure(kernel, arguments: tuple, constants: dict, architecture: int) -> tup
 
 
 def main() -> None:
-    models = ["BM3D", "GaussianThresholdBM3D", "BM4D"]
+    models = ["BM3D", "GaussianThresholdBM3D", "BM4D", "VBM3D"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=models, default=models)
     parser.add_argument("--blind", action="store_true", help="the kernels of calls without a sigma")

@@ -157,6 +157,13 @@ def test_only_the_result_grows_with_the_clip(sigma):
     assert found[0] == found[1]
 
 
+@pytest.mark.slow
+def test_a_long_clip_compiles():
+    torch.compiler.reset()
+    z, model = noisy(pan(25, 0, 1, 20)), VBM3D(0.1)
+    assert torch.equal(torch.compile(model, backend="eager", fullgraph=True)(z), model(z))
+
+
 def test_a_long_clip_has_one_progress_bar(capsys):
     VBM3D(0.1, progress=True)(torch.rand(40, 16, 16))
     assert capsys.readouterr().err.count("\n") == 1

@@ -47,8 +47,8 @@ class VBM3D(CorrelatedDenoiser):
     ) -> Tensor:
         if (length := x.shape[2]) <= RUN + 2 * MARGIN:
             return super()._on_batch(x, options, pilot, matches)
-        y = None
-        for first in tqdm(range(0, length, RUN), "VBM3D", disable=not options.progress):
+        y, firsts = None, range(0, length, RUN)
+        for first in tqdm(firsts, "VBM3D", unit="run") if options.progress else firsts:
             held = slice(max(first - MARGIN, 0), first + RUN + MARGIN)
             part = super()._on_batch(
                 x[:, :, held],
