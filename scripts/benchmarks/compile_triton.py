@@ -40,6 +40,8 @@ def recorded():
 
     def record(kernel, *arguments, grid, warmup, **constants):
         found.append((kernel, math.prod(grid), arguments, constants))
+        if kernel.__name__ == "match_kernel":  # VBM3D indexes with these in torch
+            arguments[kernel.arg_names.index("position")].zero_()
 
     with mock.patch.object(triton.JITFunction, "run", record), triton.knobs.runtime.scope():
         triton.knobs.runtime.interpret = True  # which lets tensors on the CPU through
@@ -73,7 +75,7 @@ def calls() -> None:
 def launches(name: str, uneven: bool, backward: bool, channels: int = 1) -> list[tuple]:
     """The kernel, the number of programs and the arguments of each launch in a call."""
     model = getattr(torchbm3d, name)(backend="triton", check_finite=False)
-    shape = (512, 512) if model.ndim == 2 else (64, 64, 64)
+    shape = {"BM4D": (64, 64, 64), "VBM3D": (16, 128, 128)}.get(name, (512, 512))
     x = torch.rand(1, channels, *shape, requires_grad=backward)
     sigma = 0.1
     if uneven:  # as in a blind call
