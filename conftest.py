@@ -42,7 +42,7 @@ def gpu():
 @pytest.fixture
 def no_reference(monkeypatch):
     """Lets a test call ``compat.install``, and undoes that."""
-    for name in ("bm3d", "bm4d", "bm3d.profiles", "bm4d.profiles"):
+    for name in ("bm3d", "bm4d", "bm3d.profiles", "bm4d.profiles", "bm4d.bm4d_ctypes"):
         monkeypatch.setitem(sys.modules, name, None)
 
 

@@ -50,10 +50,14 @@ def first_step(package, _):
     return stages.HARD_THRESHOLDING
 
 
-def sharpening(package, _):
-    profile = package.BM3DProfile()
-    profile.sharpen_alpha = 1.3
-    return profile
+def with_attributes(**attributes):
+    def make(package, _):
+        profile = package.BM3DProfile()
+        for name, value in attributes.items():
+            setattr(profile, name, value)
+        return profile
+
+    return make
 
 
 def smoothed(_, z):
@@ -85,6 +89,9 @@ def cases(data):
     shake = np.load(data / "inverse/levin09.npz")["k1"].astype(float)
     bell = np.outer(_BELL, _BELL) / _BELL.sum() ** 2
     volume = functools.partial(denoising, "bm4d", sigma=13)
+    destreak = with_attributes(  # as bm3d-streak-removal sets them
+        denoise_residual=True, lambda_thr3d=3.5, lambda_thr3d_re=3.5, mu2=0.8, mu2_re=0.8
+    )
     # The reference refilters only when it is given a spectrum.
     images = {
         "bm3d": denoising("bm3d"),
@@ -93,11 +100,12 @@ def cases(data):
         "blockmatches": frozen("bm3d"),
         "refilter": denoising("bm3d", "refilter", kernel=np.ones((1, 1))),
         **{name: denoising("bm3d", name) for name in ("high", "deb")},
-        "sharpen_alpha 1.3": denoising("bm3d", sharpening),
+        "sharpen_alpha 1.3": denoising("bm3d", with_attributes(sharpen_alpha=1.3)),
         **{f"{name}, sigma 50": denoising("bm3d", name, sigma=50) for name in ("vn", "vn_old")},
         "BM3DProfileLC": denoising("bm3d", lambda package, _: package.BM3DProfileLC()),
         **{f"spectrum, {name}": denoising("bm3d", kernel=k) for name, k in COLOURS.items()},
         "spectrum, streaks, refilter": denoising("bm3d", "refilter", kernel=COLOURS["streaks"]),
+        "spectrum, streaks, mu2_re": denoising("bm3d", destreak, kernel=COLOURS["streaks"]),
         "bm3d_deblurring, shake": deblurring(shake, 2.55),
         "bm3d_deblurring, Gaussian": deblurring(bell, 2),
         "bm3d_deblurring, box": deblurring(np.ones((9, 9)) / 81, 0.56),

@@ -71,6 +71,7 @@ def test_the_default_is_our_default():
         bm3d(Z[::-1].copy()[::-1].astype(">f4"), np.float32(0.1)),
         bm3d(Z, 0.1, stage_arg=bm3d(Z, 0.1, stage_arg=FIRST)),
         bm3d(Z, 0.05, profile(filter_strength=2, num_threads=3)),
+        bm3d(Z, 0.1, profile(num_threads=-1)),
     ):
         alike(same, y)
     assert compat.bm3d_rgb is bm3d.bm3d_rgb
@@ -133,14 +134,18 @@ def test_blockmatches():
         bm3d(Z[1:], 0.1, blockmatches=(first, second))
 
 
-@pytest.mark.parametrize("shape", [(5, 5), (4, 6)])
+# Where the reference takes the middle of a side to be, as seen from the shift of its results.
+MIDDLE = dict(enumerate([0, 0, 1, 2, 2, 2, 3, 4, 4], 1))
+
+
+@pytest.mark.parametrize("shape", [*((n, n) for n in MIDDLE), (4, 6), (2, 9), (7, 1)])
 def test_deblurring(shape):
     psf = np.random.RandomState(0).rand(*shape)
     psf /= psf.sum()
     spectrum = np.fft.fft2(psf, IMAGE.shape) * np.fft.fft2(IMAGE)
-    z = noisy(np.roll(np.fft.ifft2(spectrum).real, [-(n // 2) for n in shape], (0, 1)), 0.01)
+    z = noisy(np.roll(np.fft.ifft2(spectrum).real, [-MIDDLE[n] for n in shape], (0, 1)), 0.01)
     y = bm3d.bm3d_deblurring(z, 0.01, psf)
-    assert gain(y, z, IMAGE) > 4
+    assert gain(y, z, IMAGE) > (4 if psf.size > 1 else 0.5)
     assert gain(bm3d.bm3d_deblurring(z * 100, 1, psf * 4) / 25, y, IMAGE) == pytest.approx(
         0, abs=0.1
     )
@@ -192,7 +197,7 @@ def test_attributes_reach_the_steps():
     ("package", "name", "value"),
     [
         *[(bm3d, name, 1) for name in ("tau_match", "tau_match_wiener", "nf", "k", "gamma")],
-        *[(bm3d, name, 1) for name in ("dec_level", "lambda_thr3d_re", "mu2_re")],
+        (bm3d, "dec_level", 1),
         (bm3d, "transform_2d_ht_name", "dst"),
         (bm3d, "bs_ht", 12),
         (bm3d, "step_ht", 9),
@@ -207,6 +212,58 @@ def test_what_cannot_be_honoured_raises_by_name(package, name, value):
     given = profile(bm3d.BM3DProfile if package is bm3d else bm4d.BM4DProfile, **{name: value})
     with pytest.raises(ValueError, match=f"{name}=.* cannot be honoured"):
         package(VOLUME, 0.1, given)
+
+
+def test_one_pilot_serves_every_channel(on_torch):
+    x = VOLUME[:8, :12, :12]
+    for z, pilot in (([noisy(x), noisy(x, seed=1)], x), ([Z, Z], IMAGE)):
+        each = bm4d.bm4d_multichannel(z, 0.1, stage_arg=[pilot, pilot])
+        np.testing.assert_array_equal(bm4d.bm4d_multichannel(z, 0.1, stage_arg=pilot), each)
+    z = np.dstack([Z, Z])
+    alike(bm3d(z, 0.1, stage_arg=IMAGE)[..., 1], bm3d(Z, 0.1, stage_arg=IMAGE))
+
+
+@pytest.mark.parametrize(
+    ("package", "name"), [(bm3d, "lambda_thr3d_re"), (bm3d, "mu2_re"), (bm4d, "lambda_thr_re")]
+)
+def test_the_settings_of_refiltering_are_followed(on_torch, package, name):
+    """Noise comes back with the residual's peaks, and these settings say how much of it stays."""
+    x = IMAGE if package is bm3d else VOLUME[:8, :12, :12]
+    z, power = coloured(x, np.ones((1,) * (x.ndim - 1) + (9,)))
+    kind = bm3d.BM3DProfileRefilter if package is bm3d else bm4d.BM4DProfileRefilter
+    stage, limit = (bm3d.BM3DStages.ALL_STAGES, 3) if name == "mu2_re" else (FIRST, 2)
+    weak, strong = (
+        package(z, power, profile(kind, residual_thr=limit, **{name: n}), stage) for n in (0.1, 3)
+    )
+    assert gain(strong, weak, x) > 0.05
+    with pytest.raises(ValueError, match=f"{name}=-1 cannot be honoured"):
+        package(x, 0.1, profile(kind, **{name: -1}))
+
+
+@pytest.mark.parametrize("space", ["opp", "YCbCr"])
+def test_rgb_to(space):
+    y, high, low, factor, matrix = bm3d.rgb_to(noisy(COLOUR), space)
+    np.testing.assert_allclose([y.min((0, 1)), y.max((0, 1))], [[0] * 3, [1] * 3])
+    np.testing.assert_allclose(bm3d.rgb_to(y, space, True, high, low)[0], noisy(COLOUR))
+    noise = y - (COLOUR @ matrix.T - low) / (high - low)
+    np.testing.assert_allclose(noise.var((0, 1)), 0.01 * factor, rtol=0.1)
+    assert np.isfinite(bm3d.rgb_to(np.ones((2, 2, 3)), space)[0]).all()
+
+
+def test_the_helpers_of_bm4d():
+    bell = bm4d.gaussian_kernel_3d((9, 9, 9), 0.7, 2, 1)
+    np.testing.assert_allclose(bell[..., 4], bm4d.gaussian_kernel((9, 9), 0.7, 2))
+    np.testing.assert_allclose(bell[..., 5], bell[..., 4] * np.exp(-0.5))
+    np.testing.assert_allclose(bm4d.rotate_to(bell, [0, 2, 0]), bell.swapaxes(0, 1), atol=1e-12)
+    line = bm4d.rotate_to(bm4d.gaussian_kernel_3d((9, 9, 9), 3, 0.7, 0.7), [1, 0, 1])
+    assert line[6, 4, 6] > 100 * line[6, 4, 2]
+    assert not np.any(bm4d.get_shift_params((4, 4, 4), (3, 3, 3)))
+
+    wave = 0.05 * np.cos(np.indices((32, 32, 4))[0] * np.pi / 4)
+    peaks, power = bm4d.get_filtered_residual(noisy(wave), 0 * wave, 0.1, (4, 4, 1), 4)
+    assert gain(peaks, noisy(wave), wave) > 15
+    assert power.max() == power[4, 0, 0] == pytest.approx(0.01 * wave.size)
+    assert not power[16].any()
 
 
 def test_bad_arguments():
@@ -237,8 +294,10 @@ def test_install_serves_deepinv_and_the_imports_of_scico(no_reference):
 
     compat.install()
     from bm3d.profiles import BM3DProfile
+    from bm4d.bm4d_ctypes import BlockMatchStorage
     from bm4d.profiles import BM4DProfile
 
+    assert BlockMatchStorage is bm4d.BlockMatchStorage
     assert (BM3DProfile, BM4DProfile) == (bm3d.BM3DProfile, bm4d.BM4DProfile)
     for x in (IMAGE[None], np.moveaxis(COLOUR, -1, 0)):
         y = deepinv.models.BM3D(use_legacy=True)(torch.tensor(noisy(x))[None], 0.1)

@@ -38,7 +38,8 @@ def install() -> None:
     Call it before you import a library that uses them, such as scico. It raises if the reference
     packages are imported already, since whoever imported them would keep them.
     """
-    names = {"bm3d": bm3d, "bm4d": bm4d, "bm3d.profiles": profiles, "bm4d.profiles": profiles}
+    names: dict[str, Any] = {"bm3d": bm3d, "bm4d": bm4d, "bm4d.bm4d_ctypes": bm4d.bm4d_ctypes}
+    names |= {"bm3d.profiles": profiles, "bm4d.profiles": profiles}
     for name, module in names.items():
         if sys.modules.get(name) not in (None, module):
             raise RuntimeError(f"another {name} is imported already; call install() before that")

@@ -100,11 +100,3 @@ def _spectrum(given: np.ndarray, shape: tuple[int, ...]) -> Spectrum:
         )
     power = given.clip(0).reshape([next(sides) if n > 1 else 1 for n in shape])
     return Spectrum.of(power / given.size)
-
-
-def gaussian_kernel(size: tuple[int, int], std: float, std2: float = -1) -> np.ndarray:
-    """A Gaussian that sums to 1. ``std2`` is its width along the second axis, if that differs."""
-    widths = std, std if std2 == -1 else std2
-    offsets = [np.arange(n) - (n - 1) / 2 for n in size]
-    kernel = np.outer(*(np.exp(-0.5 * (x / s) ** 2) for x, s in zip(offsets, widths, strict=True)))
-    return kernel / kernel.sum()

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..pipeline.color import SPACES
 from . import arrays, profiles, running, translation
-from .arrays import Spectrum, gaussian_kernel
+from .arrays import Spectrum
 from .deblurring import deblur
+from .helpers import EPS, colour_matrix, gaussian_kernel, rgb_to
 from .profiles import (
     BM3DProfile,
     BM3DProfileDeb,
@@ -20,6 +20,7 @@ from .profiles import (
 )
 
 __all__ = [
+    "EPS",
     "BM3DProfile",
     "BM3DProfileDeb",
     "BM3DProfileHigh",
@@ -33,6 +34,7 @@ __all__ = [
     "bm3d_rgb",
     "gaussian_kernel",
     "profiles",
+    "rgb_to",
 ]
 
 _NAMES = {
@@ -61,6 +63,7 @@ def bm3d(
             power spectrum, (M, N) or (M, N, C), in which white noise has ``sigma² * M * N``.
         profile: "np", "refilter", "vn", "vn_old", "high", "deb", "lc" or a :class:`BM3DProfile`.
         stage_arg: The stages to run; or an array like ``z``, for the second alone with that pilot.
+            One channel of pilot serves all.
         blockmatches: For each stage: False; True to get its groups; or groups to use.
 
     Returns:
@@ -90,10 +93,7 @@ def bm3d_rgb(
     x, profile = arrays.planes(z, "z"), translation.resolve(profile, _NAMES, BM3DProfile)
     if len(x) != 3:
         raise ValueError(f"expected z to be (M, N, 3), got {np.shape(z)}")
-    spaces = {"opp": SPACES["opponent"], "ycbcr": SPACES["ycbcr"]}
-    if str(colorspace).lower() not in spaces:
-        raise ValueError(f"colorspace must be 'opp' or 'YCbCr', got {colorspace!r}")
-    matrix = np.array(spaces[colorspace.lower()])
+    matrix = colour_matrix(colorspace)
     powers = np.broadcast_arrays(*(each.power for each in arrays.spectra(sigma_psd, x, -1)))
     noise = [Spectrum.of(power) for power in np.tensordot(matrix**2, powers, 1)]
     y, _ = running.run(np.einsum("ij,jmn->imn", matrix, x), noise, profile)

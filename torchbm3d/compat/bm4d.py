@@ -1,38 +1,58 @@
 """The calls of the reference package ``bm4d``."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ..models import FrozenMatches as BlockMatchStorage
 from . import arrays, profiles, running, translation
-from .arrays import gaussian_kernel
+from .helpers import (
+    EPS,
+    gaussian_kernel,
+    gaussian_kernel_3d,
+    get_filtered_residual,
+    get_shift_params,
+    rotate_to,
+)
 from .profiles import (
     BM4DProfile,
     BM4DProfile2D,
+    BM4DProfile2DComplex,
     BM4DProfile2DRefilter,
     BM4DProfileBM3D,
     BM4DProfileBM3DComplex,
     BM4DProfileComplex,
+    BM4DProfileLC,
     BM4DProfileRefilter,
     BM4DStages,
 )
 
 __all__ = [
+    "EPS",
     "BM4DProfile",
     "BM4DProfile2D",
+    "BM4DProfile2DComplex",
     "BM4DProfile2DRefilter",
     "BM4DProfileBM3D",
     "BM4DProfileBM3DComplex",
     "BM4DProfileComplex",
+    "BM4DProfileLC",
     "BM4DProfileRefilter",
     "BM4DStages",
     "BlockMatchStorage",
     "bm4d",
     "bm4d_multichannel",
     "gaussian_kernel",
+    "gaussian_kernel_3d",
+    "get_filtered_residual",
+    "get_shift_params",
     "profiles",
+    "rotate_to",
 ]
+
+# The rest of that module binds the reference's binary.
+bm4d_ctypes = SimpleNamespace(BlockMatchStorage=BlockMatchStorage)
 
 _CUBES = {"np": BM4DProfile, "refilter": BM4DProfileRefilter}
 _FLAT = {"np": BM4DProfile2D, "refilter": BM4DProfile2DRefilter}
@@ -74,10 +94,11 @@ def bm4d_multichannel(
     """Denoise (C, M, N, D) or a list of volumes, all with the groups of the first.
 
     ``sigma_psd`` is for all channels, or has one entry for each. The rest is as for :func:`bm4d`.
-    A list comes back as a list.
+    One volume as the pilot serves all channels. A list comes back as a list.
     """
     x = _several(z, "z")
-    y, _ = _run(x, sigma_psd, profile, running.stages_of(stage_arg, x, _several), (False, False))
+    read = _one if np.atleast_3d(np.asarray(stage_arg)).shape == x.shape[1:] else _several
+    y, _ = _run(x, sigma_psd, profile, running.stages_of(stage_arg, x, read), (False, False))
     return list(y) if isinstance(z, list | tuple) else y
 
 

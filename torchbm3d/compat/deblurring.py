@@ -28,7 +28,8 @@ def deblur(z: np.ndarray, noise: list[Spectrum], psf: np.ndarray, profile: Any) 
     if any(each.power.shape not in ((), shape) for each in noise):
         raise ValueError(f"to deblur, a power spectrum has to be of the image's size, {shape}")
     padded = np.pad(psf / total, [(0, n - k) for k, n in zip(psf.shape, shape, strict=True)])
-    blur = np.fft.fft2(np.roll(padded, [-(k // 2) for k in psf.shape], (0, 1)))
+    # The reference rounds the middle of an even side to an even index.
+    blur = np.fft.fft2(np.roll(padded, [-round((k - 1) / 2) for k in psf.shape], (0, 1)))
     data, variance = np.fft.fft2(z), z.var((1, 2), keepdims=True)
     power = np.stack([np.broadcast_to(each.power, shape) for each in noise])
     # Noise that does not wrap round leaks into every frequency.

@@ -166,6 +166,13 @@ class BM4DProfileRefilter(BM4DProfile):
     denoise_residual = True
 
 
+class BM4DProfileLC(BM4DProfile):
+    """Low complexity: a smaller search, and smaller groups."""
+
+    search_window_ht = search_window_wiener = (4, 4, 4)
+    max_stack_size_wiener = 16
+
+
 class BM4DProfileComplex(BM4DProfile):
     """With Fourier transforms across a cube."""
 
@@ -185,6 +192,10 @@ class BM4DProfile2DRefilter(BM4DProfile2D):
     """The profile "8x8refilter"."""
 
     denoise_residual = True
+
+
+class BM4DProfile2DComplex(BM4DProfile2D, BM4DProfileComplex):
+    """Flat patches with Fourier transforms."""
 
 
 class BM4DProfileBM3D(BM4DProfile2D):

@@ -1,6 +1,7 @@
 """The two stages of a call of the reference packages, on our models."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -26,9 +27,9 @@ def stages_of(
     if name == "WIENER_FILTERING":
         raise ValueError("Wiener filtering alone needs a pilot; pass that array as stage_arg")
     pilot = read(stage_arg, "stage_arg")
-    if pilot.shape != z.shape:
+    if pilot.shape not in (z.shape, (1, *z.shape[1:])):
         raise ValueError(f"expected stage_arg to be shaped as z is, got {np.shape(stage_arg)}")
-    return pilot, True
+    return np.broadcast_to(pilot, z.shape), True
 
 
 def run(
@@ -81,7 +82,8 @@ def _stage(
     y, first = np.empty(z.shape), pilot is None
     # The reference sharpens in its first stage, whose result the second takes only as a pilot.
     options = {"wiener": not first, "sharpen": profile.sharpen_alpha if first else 1}
-    options["refilter"] = last and bool(profile.denoise_residual)
+    options["again"] = again = translation.refiltering(profile, first)
+    options["refilter"] = bool(profile.denoise_residual and (last or again))
     for i, (variance, colour, lags, patterned) in enumerate(noise):
         if not i or colour is not noise[i - 1].colour:
             model = _model(profile, z.ndim - 1, colour if patterned else None, options)
@@ -106,10 +108,13 @@ def _model(profile: Any, ndim: int, colour: np.ndarray | None, options: Any) -> 
         raise ValueError(message) from error
 
 
-def _build(ndim: int, residual: float, **options: Any) -> Denoiser:
+def _build(ndim: int, residual: float, again: Any, **options: Any) -> Denoiser:
     model = (BM3D if ndim == 2 else BM4D)(sigma_units="data", **options)
     if model.refilter is not None:
         model.refilter.threshold = float(check_number("residual_thr", residual))
+        if again:
+            step = model.profile.second if options["wiener"] else model.profile.first
+            model.refilter.step = dataclasses.replace(step, **dict(again)).build(ndim)
     return model
 
 
@@ -119,7 +124,7 @@ _kept = functools.lru_cache(16)(_build)
 @contextlib.contextmanager
 def _threads(count: int) -> Iterator[None]:
     before = torch.get_num_threads()
-    if count in (0, before):
+    if count <= 0 or count == before:
         yield
         return
     torch.set_num_threads(count)

@@ -30,7 +30,6 @@ _FIXED = {
     "groups have a fixed size": "tau_match tau_match_wiener min_3d_size_ht min_3d_size_wiener",
     "the noise's variances and their share in matching are not settings": "nf k gamma",
     "wavelets are decomposed in full": "dec_level",
-    "refiltering has only residual_thr": "lambda_thr3d_re lambda_thr_re mu2_re",
     "complex input is not taken": "adjust_complex_params",
 }
 
@@ -103,6 +102,15 @@ def translate(profile: Any, ndim: int, exact: bool) -> Profile:
                 fields[field] = "dct"
         steps[step] = fields
     return ours.replace(**steps)
+
+
+def refiltering(profile: Any, first: bool) -> tuple[tuple[str, Any], ...]:
+    """The field in which a stage differs when it runs again on the residual, if one is set."""
+    name = "lambda_thr3d_re" if hasattr(profile, "lambda_thr3d_re") else "lambda_thr_re"
+    field, value = (
+        ("threshold", getattr(profile, name)) if first else ("noise_factor", profile.mu2_re)
+    )
+    return () if value is None else ((field, _plain(value, 1)),)
 
 
 def _plain(value: Any, ndim: int) -> Any:
