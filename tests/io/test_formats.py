@@ -1,7 +1,10 @@
 """JPEG's and PNG's metadata, and the formats of one field each."""
 
+import bz2
 import gzip
+import itertools
 import os
+import re
 from pathlib import Path
 
 import mrcfile
@@ -9,13 +12,15 @@ import nibabel
 import numpy as np
 import png
 import pytest
+import tifffile
 import torch
 from astropy.io import fits
 from command import PROFILE, denoise, pixels
 from PIL import Image, ImageOps
 from support import photo
 
-from torchbm3d import BM3D, BM4D
+from torchbm3d import BM3D, BM4D, __version__
+from torchbm3d.noise import Bayer
 
 pytestmark = pytest.mark.usefixtures("new_folder")
 SMOOTH = (photo(24, 40, colour=True) * 255).byte().permute(1, 2, 0).numpy()
@@ -178,6 +183,100 @@ def test_compressed_fits_loses_nothing(dtype):
     np.testing.assert_array_equal(
         fits.getdata("out.fz"), BM3D(25, sigma_units="8bit")(torch.tensor(z))
     )
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "u2", "u4", "i8", "f4", "f8", "scaled"])
+def test_fits_is_compressed_if_its_name_says_so(dtype):
+    z, name = pixels(20, 22).astype(dtype.replace("scaled", "i2")), "out.fits.fz"
+    first, errors = fits.PrimaryHDU(z), fits.ImageHDU(pixels(20, 22, dtype="f4"), name="ERR")
+    first.header["OBJECT"], errors.data[3, 3] = "M51", np.nan
+    if dtype == "scaled":
+        first.header.update(BSCALE=0.5, BZERO=100, BLANK=int(z[0, 0]))
+    table = fits.BinTableHDU.from_columns([fits.Column("a", "E", array=[1, 2])])
+    fits.HDUList([first, errors, table]).writeto("in.fits", checksum=True)
+    assert denoise("in.fits", name, "--sigma", 0) == 0
+    with fits.open("in.fits") as old, fits.open(name) as new:
+        assert [isinstance(hdu, fits.CompImageHDU) for hdu in new] == [False, True, True, False]
+        assert new[1].header["OBJECT"] == "M51"
+        for a, b in zip(old, new[1:], strict=True):
+            np.testing.assert_array_equal(b.data, a.data)
+    with fits.open(name, disable_image_compression=True) as new:
+        assert [hdu.verify_checksum() for hdu in new] == [1] * 4
+
+
+@pytest.mark.parametrize("ending", ["fits.bz2", "fit.gz", "nii.bz2", "map.bz2"])
+def test_whole_files_may_be_compressed(ending):
+    np.save("in.npy", z := pixels(6, 12, 14, dtype="f4"))
+    names = "in.npy", f"a.{ending}", f"b.{ending}"
+    for source, target in itertools.pairwise(names):
+        assert denoise(source, target, "--sigma", 0) == 0
+    plain = (bz2 if "bz2" in ending else gzip).decompress(Path(names[2]).read_bytes())
+    assert z.astype(">f4" if "fit" in ending else "f4").tobytes() in plain
+
+
+def test_fits_and_mrc_record_the_change():
+    fits.writeto("in.fits", pixels(64, 64), fits.Header([("HISTORY", "flat-fielded")]))
+    mrcfile.write("in.mrc", pixels(20, 20, dtype="f4"))
+    assert denoise("in.fits", "blind.fits") == denoise("in.mrc", "a.fz", "--sigma", 0.1) == 0
+    first, *rest = fits.getheader("blind.fits")["HISTORY"]
+    assert first == "flat-fielded"
+    assert re.search(f"torchbm3d {__version__}; estimated white noise.* sigma 2", " ".join(rest))
+    assert "--sigma 0.1" in " ".join(fits.getheader("a.fz", 1)["HISTORY"])
+    os.mkdir("slices")
+    for i in range(2):
+        fits.writeto(f"slices/{i}.fits", pixels(20, 20))
+    assert denoise("slices", "out", "--stack", "--sigma", 9) == 0
+    assert "--method bm4d" in " ".join(fits.getheader("out/1.fits")["HISTORY"])
+    assert denoise("in.mrc", "out.mrc", "--sigma", 0.1) == 0
+    with mrcfile.open("in.mrc") as old, mrcfile.open("out.mrc") as new:
+        assert new.get_labels()[:-1] == old.get_labels()
+        assert f"torchbm3d {__version__}" in new.get_labels()[-1]
+
+
+def test_a_colour_filter_pattern_is_followed(capsys):
+    z = (pixels(64, 64) * np.tile([[1, 0.6], [0.6, 0.3]], (32, 32))).astype("u1")
+    os.mkdir("in")
+    fits.writeto("in/a.fits", z, fits.Header({"BAYERPAT": "RGGB"}))
+    fits.writeto("in/b.fits", z, fits.Header({"BAYERPAT": "NONE"}))
+    fits.writeto("in/c.fits", np.stack([z] * 3), fits.Header({"BAYERPAT": "RGGB"}))
+    fits.writeto("in/d.fits", z, fits.Header({"BAYERPAT": "GGRGGB" * 6}))
+    tifffile.imwrite("in/e.tif", z, extratags=[(33422, "B", 4, (0, 1, 1, 2))])
+    assert denoise("in", "out", "--sigma", 25) == 1
+    lines = [line for line in capsys.readouterr().err.splitlines() if "filter pattern" in line]
+    assert [re.search(r"(\w)\.(fits|tif)", line)[1] for line in lines] == ["a", "d", "e"]
+    assert "demosaic" in lines[1]
+    for result in (fits.getdata("out/a.fits"), tifffile.imread("out/e.tif")):
+        np.testing.assert_array_equal(result, Bayer(BM3D(25))(torch.tensor(z)))
+    np.testing.assert_array_equal(fits.getdata("out/b.fits"), BM3D(25)(torch.tensor(z)))
+
+
+def test_repeated_shots_of_a_mosaic():
+    clean = photo(96, 96)[0].numpy() * np.tile([[1, 0.6], [0.6, 0.3]], (48, 48))
+    shots = clean + 0.05 * np.random.RandomState(0).randn(2, 96, 96)
+    fits.writeto("in.fits", shots.astype("f4"), fits.Header({"BAYERPAT": "GBRG"}))
+    assert denoise("in.fits", "out.fits", "--repeats") == 0
+    assert (fits.getdata("out.fits") - clean).std() < 0.03
+
+
+def test_other_formats_have_windows_too():
+    z = np.array([[0, 1024, 2048, 4095]] * 4, "u2")
+    tifffile.imwrite("a.tif", z, imagej=True, metadata={"min": 0, "max": 4095})
+    tifffile.imwrite("b.ome.tif", z, metadata={"SignificantBits": 12})
+    file = nibabel.Nifti1Image(z.T, np.eye(4))
+    file.header["cal_max"] = 4095
+    file.to_filename("c.nii")
+    for name in ("a.tif", "b.ome.tif", "c.nii"):
+        assert denoise(name, "out.bmp", "--sigma", 0, "--force") == 0
+        assert np.array(Image.open("out.bmp"))[0].tolist() == [0, 64, 128, 255]
+
+
+def test_no_private_folder_passes_its_rights_on(monkeypatch):
+    """On Windows, a folder made with mode 0o700 does, to files that are moved out of it too."""
+    modes, mkdir = set(), os.mkdir
+    monkeypatch.setattr(os, "mkdir", lambda path, mode=0o777: (modes.add(mode), mkdir(path, mode)))
+    np.save("in.npy", pixels(8, 8))
+    assert denoise("in.npy", "out.npy", "--sigma", 0) == 0
+    assert (modes, sorted(os.listdir())) == ({0o777}, ["in.npy", "out.npy"])
 
 
 @pytest.mark.parametrize(

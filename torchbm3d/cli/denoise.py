@@ -15,12 +15,13 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from .. import io
+from .. import __version__, io
 from ..estimation.description import joined
 from ..estimation.statistics import GlobalStatistics
 from ..functional import METHODS, estimate_noise
 from ..io.atomic import replacing
 from ..models import Noise
+from ..noise.bayer import Bayer, mask_planes
 from ..pipeline.color import MANY_BANDS
 from ..pipeline.inputs import from_numpy
 from ..pipeline.options import CallOptions
@@ -29,8 +30,8 @@ from .console import report, say, usable_device, warnings_about
 from .fields import laid_over, read
 from .hints import hints
 from .jobs import COMPANION, Job, find_jobs
-from .options import check_options, with_noise_models
-from .removed import Removed
+from .options import check_options, for_image, spelt, with_noise_models
+from .removed import Removed, is_picture
 from .samples import Samples, depth_axis, series_axis, shots_axis
 
 # Small samples are denoised together, up to this many values at a time.
@@ -73,13 +74,17 @@ def _run_job(job: Job, args: Namespace, progress: bool) -> None:
     for target in job.targets:
         io.check_target(target, args.force, dicom)
     limit = args.max_gib * 2**30
-    source = io.load(job.paths, limit, job.alone, job.stack)
+    flat = is_picture(job.targets[0])
+    source = io.load(job.paths, limit, alone=job.alone, stack=job.stack, flat=flat)
     heard = Estimates(args)
     tasks = [Task(image, args, heard, source.notes) for image in source.images]
     io.rehearse(source, job.targets, args.force)
     removed = args.removed and Removed(source, args.removed, args.force)
     for task in tasks:
         task.run(progress)
+    found = [f"estimated {line}" for line in heard.lines()]
+    for task in tasks:
+        task.image.history = "; ".join([f"Denoised by torchbm3d {__version__}", *found, task.flags])
     io.save(source, job.targets, args.force)
     shown = removed.save() if removed else []
     name, output = job.names
@@ -123,6 +128,8 @@ class Task:
     def __init__(
         self, image: io.Image, args: Namespace, heard: Estimates, notes: list[str]
     ) -> None:
+        self.hints: list[str] = []
+        args = for_image(args, image, self.hints)
         self.image, self.args, self.heard, self.notes = image, args, heard, notes
         if args.axes:
             _check_axes(args.axes, image)
@@ -131,7 +138,6 @@ class Task:
             raise ValueError(f"its values are complex, and --noise {args.noise[0]} takes real ones")
         self.mask = args.mask and laid_over(args.mask, image, "--mask", notes)
         self.sigma_map = args.sigma_map and laid_over(args.sigma_map, image, "--sigma-map", notes)
-        self.hints: list[str] = []
         options: dict[str, Any] = {"strength": args.strength}
         self.shots = shots_axis(image) if args.repeats else None
         planar = depth_axis(image) in (None, self.shots) or "bayer" in args.noise
@@ -139,6 +145,7 @@ class Task:
             options["correlation"] = args.kernel
             planar |= args.kernel.squeeze().ndim < 3
         method = args.method or ("bm3d" if planar else "bm4d")
+        self.flags = spelt(args, method)
         if args.profile not in METHODS[method].profiles:
             raise ValueError(
                 f"a stack goes to bm4d, which has no profile {args.profile}; add --method bm3d"
@@ -164,7 +171,7 @@ class Task:
             options["color"] = "pca"
         sigma = args.sigma and self.samples.per_channel(args.sigma)
         units: Any = "data" if sigma is None and not args.sigma_map else args.sigma_units
-        key = method, *options, np.shape(sigma), *np.ravel(sigma)
+        key = method, *args.noise, *options, np.shape(sigma), *np.ravel(sigma)
         if key not in args.models:  # images of one kind share a model
             inner = METHODS[method](sigma, profile=args.profile, sigma_units=units, **options)
             args.models[key] = inner, with_noise_models(inner, args).to(args.device)
@@ -208,11 +215,11 @@ class Task:
             mask = None if valid.all() else valid
             options = replace(CallOptions.of(self.inner), stats=GlobalStatistics(self.heard))
             if part is parts[len(parts) // 2] and self.args.noise == ["gaussian"]:
-                self.hints += hints(x, valid)
+                self.hints += hints(x, valid, image.layout.get("speckled", False))
             if sigmas is not None:
                 options = replace(options, sigma=from_numpy(sigmas[part]))
             elif self.shots is not None:
-                options = replace(options, sigma=estimate_noise(tensor, mask=mask, repeats=True))
+                options = replace(options, sigma=self._from_repeats(tensor, valid))
                 self.heard("sigma", options.sigma)
             elif isinstance(sigma, torch.Tensor) and len(sigma) > 1:
                 options = replace(options, sigma=sigma[part[0]])
@@ -220,6 +227,12 @@ class Task:
             # A result that rounds to the no-data value would be lost.
             np.copyto(x, y, where=image.is_data(y))
         return samples.restored(data)
+
+    def _from_repeats(self, shots: torch.Tensor, valid: np.ndarray) -> Noise:
+        mask = torch.tensor(valid, device=shots.device)
+        if "bayer" in self.args.noise:
+            shots, mask = Bayer.planes(shots), mask_planes(mask)
+        return estimate_noise(shots, mask=None if valid.all() else mask, repeats=True)
 
 
 def _check_axes(axes: str, image: io.Image) -> None:

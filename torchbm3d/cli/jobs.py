@@ -1,13 +1,15 @@
 """Which files ``torchbm3d denoise`` reads together, and where each result goes."""
 
 import os
+import re
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from .. import io
 from ..io.kinds import unread, with_ending
-from ..io.stacking import in_order
 from .console import say
 
 # OME's description of a set of TIFF files, without which the set does not open.
@@ -44,7 +46,7 @@ def find_jobs(source: Path, target: Path, stack: bool) -> list[Job]:
         raise ValueError(f"{source} is a folder, so {target} must be one too")
     files, series = _listed(source, target, below=not stack)
     if stack and not series:
-        slices, gaps = in_order([path for path in files if not path.name.endswith(COMPANION)])
+        slices, gaps = _in_order([path for path in files if not path.name.endswith(COMPANION)])
         series, files = [slices], []
         if gaps:
             say(f"{source}: the slices' numbers jump after {gaps[0].name}", error=True)
@@ -63,6 +65,25 @@ def find_jobs(source: Path, target: Path, stack: bool) -> list[Job]:
         Job(paths, [target / p.relative_to(source) for p in paths], False, stack and len(paths) > 1)
         for paths in groups
     ]
+
+
+def _in_order(paths: list[Path]) -> tuple[list[Path], list[Path]]:
+    """Slices in the order of their numbers, and those after which some seem to be missing."""
+    numbers = {path: [*map(int, re.findall(r"\d+", path.stem))] for path in paths}
+    paths = sorted(paths, key=lambda path: numbers[path])
+    if len(names := {re.sub(r"\d+", "#", path.stem.lower()): path.name for path in paths}) > 1:
+        a, b, *_ = names.values()
+        raise ValueError(f"--stack needs names that differ only in a number, got {a} and {b}")
+    columns = zip(*map(numbers.__getitem__, paths), strict=True)
+    counter = next((column for column in columns if len(set(column)) == len(paths)), None)
+    if counter is None:
+        raise ValueError(
+            "--stack needs one number that counts the slices, and these names have none; give "
+            "each channel or position a folder of its own"
+        )
+    paths = [p for _, p in sorted(zip(counter, paths, strict=True))]
+    steps = np.diff(sorted(counter))
+    return paths, [path for path, step in zip(paths, steps, strict=False) if step > steps.min()]
 
 
 def _listed(source: Path, target: Path, below: bool) -> tuple[list[Path], list[list[Path]]]:

@@ -8,6 +8,12 @@ from torch import nn
 
 from .. import noise
 from ..functional import METHODS
+from ..io.image import MOSAIC, Image
+
+# What a file's history records. Files are not named, since their paths may be private.
+_TOLD = "method profile noise sigma sigma-units strength coils gain read-sigma offset"
+_TOLD += " sigma-map mask correlation repeats"
+_USUAL = ("profile", "default"), ("sigma-units", "auto"), ("strength", 1)
 
 
 def check_options(args: Namespace) -> None:
@@ -24,8 +30,10 @@ def check_options(args: Namespace) -> None:
         raise ValueError(f"--noise poisson takes --gain and --read-sigma, not {told}")
     if kind == "speckle" and told:
         raise ValueError(f"--noise speckle estimates its looks, and takes no {told}")
-    if args.repeats and (told or args.noise != ["gaussian"]):
-        raise ValueError("--repeats estimates the noise, so it takes neither --sigma nor --noise")
+    if args.repeats and (told or set(args.noise) - {"bayer", "gaussian"}):
+        raise ValueError(
+            "--repeats estimates the noise, so it takes neither --sigma nor --noise, but for bayer"
+        )
     fits = kind in ("gaussian", "rician") and args.method in (None, "bm3d", "bm4d", "vbm3d")
     if args.correlation and not (told and fits):
         raise ValueError(
@@ -37,6 +45,33 @@ def check_options(args: Namespace) -> None:
         names = ", ".join(METHODS[args.method or "bm3d"].profiles)
         raise ValueError(f"--profile must be one of {names}, got {args.profile}")
     with_noise_models(nn.Identity(), args)  # which check their own arguments
+
+
+def for_image(args: Namespace, image: Image, notes: list[str]) -> Namespace:
+    """With the flags that the image's header implies."""
+    if not (cells := image.extras.get(MOSAIC)):
+        return args
+    if cells != 4:
+        raise ValueError(
+            f"its {MOSAIC} has {cells} pixels, and not Bayer's four; demosaic it first"
+        )
+    if "bayer" not in args.noise:
+        args = Namespace(**vars(args) | {"noise": ["bayer", *args.noise]})
+        notes.append(f"its header names a {MOSAIC}, so it is denoised as with --noise bayer")
+        check_options(args)
+    return args
+
+
+def spelt(args: Namespace, method: str) -> str:
+    """The flags that say how an image was filtered."""
+    given = vars(args) | {"method": method, "noise": ",".join(args.noise)}
+    given["sigma"] = args.sigma and ",".join(f"{sigma:g}" for sigma in args.sigma)
+    values = {name: given[name.replace("-", "_")] for name in _TOLD.split()}
+    return " ".join(
+        f"--{name} {value}" if isinstance(value, str | float) or name == "coils" else f"--{name}"
+        for name, value in values.items()
+        if value is not None and value is not False and (name, value) not in _USUAL
+    )
 
 
 def with_noise_models(model: nn.Module, args: Namespace) -> nn.Module:

@@ -5,12 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import io
+from .. import __version__, io
 from ..io.image import AFFINE, ORIENTATION, SPACING
 
 PICTURES = ("png", "jpeg", "webp", "bmp")
 # In a picture, black and white are so many standard deviations from the grey of no change.
 REACH = 3
+HISTORY = f"The input minus its denoising by torchbm3d {__version__}"
+
+
+def is_picture(path: Path) -> bool:
+    """Whether a file of this name is for viewing, and holds one picture."""
+    return io.EXTENSIONS.get(io.extension(path) or "") in PICTURES
 
 
 class Removed:
@@ -20,7 +26,7 @@ class Removed:
         self.source, self.target, self.force = source, target, force
         self.before = [image.pixels for image in source.images]
         io.check_target(target, force, dicom=False)
-        self.is_picture = io.EXTENSIONS[io.extension(target) or ""] in PICTURES
+        self.is_picture = is_picture(target)
         io.rehearse(self._difference(), [target], force)
 
     def save(self) -> list[str]:
@@ -52,7 +58,7 @@ class Removed:
                 for name in (AFFINE, SPACING, ORIENTATION)
                 if name in image.extras
             }
-            removed.images.append(io.Image(pixels, image.axes, extras=kept))
+            removed.images.append(io.Image(pixels, image.axes, extras=kept, history=HISTORY))
         return removed
 
 

@@ -21,7 +21,7 @@ import numpy as np
 
 from . import stacking
 from .atomic import check_free, replacing, scratch
-from .image import ALPHA, AXES, FileError, Image, Source
+from .image import AFFINE, ALPHA, AXES, FileError, Image, Source
 from .kinds import EXTENSIONS, FORMATS, extension, is_dicom, is_zarr, sniff
 
 __all__ = ["EXTENSIONS", "Image", "Source", "extension", "is_dicom", "is_zarr"]
@@ -30,14 +30,12 @@ DEFAULT_LIMIT = 64 * 2**30
 _HERE = Path(__file__).parent
 
 
-def load(
-    paths: list[Path], limit: float = DEFAULT_LIMIT, alone: bool = True, stack: bool = False
-) -> Source:
+def load(paths: list[Path], limit: float = DEFAULT_LIMIT, **options: Any) -> Source:
     """A file, a DICOM series or a stack, unless it declares more than ``limit`` bytes."""
-    if stack and not is_dicom(paths[0]):
+    if options.get("stack") and not is_dicom(paths[0]):
         return stacking.stacked(paths, lambda path: load([path], limit, alone=False))
     with _plainly("it is damaged or cut short"):
-        source = Source(sniff(paths[0]), paths, limit, alone, stack)
+        source = Source(sniff(paths[0]), paths, limit, **options)
     name = FORMATS[source.kind][0]
     with _plainly(f"it is damaged, cut short, or a kind of {name} that the command does not read"):
         source.images = _format(source.kind).read(source)
@@ -104,6 +102,11 @@ def _write(source: Source, paths: list[Path]) -> None:
     if kind == source.kind and hasattr(module, "rewrite") and module.rewrite(source, paths[0]):
         return
     images = [_portable(image, source, lazy=kind == "zarr") for image in source.images]
+    if (tilt := _tilt(images[0].extras.get(AFFINE, np.eye(4)))) > 0.1:
+        source.notes.append(
+            f"its slices are sheared by {tilt:.3g}°, as from a tilted gantry; a reader that drops "
+            "the shear shows them out of place"
+        )
     if hasattr(module, "write_all"):
         module.write_all(paths[0], images, source.notes)
     else:
@@ -111,6 +114,12 @@ def _write(source: Source, paths: list[Path]) -> None:
         module.write(paths[0], images[0], source.notes)
     if lost := dict.fromkeys(what for image in images for what in image.extras):
         source.notes.append(f"as {name} it drops: {', '.join(lost)}")
+
+
+def _tilt(affine: np.ndarray) -> float:
+    """By how many degrees the axes are not at right angles."""
+    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0).clip(1e-30)
+    return float(np.degrees(np.arcsin(np.abs(np.triu(axes.T @ axes, 1)).max().clip(0, 1))))
 
 
 def _portable(image: Image, source: Source, lazy: bool) -> Image:

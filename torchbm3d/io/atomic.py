@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-import tempfile
+import shutil
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,9 +14,14 @@ PREFIX = ".torchbm3d-"
 def scratch(folder: Path) -> Iterator[Path]:
     """An empty folder on the file system of ``folder``, which need not exist yet."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    with tempfile.TemporaryDirectory(prefix=PREFIX, dir=nearest) as temporary:
-        Path(temporary, "new").mkdir()
-        yield Path(temporary, "new")
+    # On Windows, a file from one of tempfile's folders stays private to its owner.
+    temporary = nearest / f"{PREFIX}{uuid.uuid4().hex[:12]}"
+    temporary.mkdir()
+    try:
+        (temporary / "new").mkdir()
+        yield temporary / "new"
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
 
 
 @contextlib.contextmanager

@@ -1,13 +1,14 @@
 """FITS. Pixels are in real units, and rows in the order in which they are stored."""
 
 import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from .image import NODATA, FileError, Image, Source
+from .image import MOSAIC, NODATA, FileError, Image, Source
 from .units import Scaling
 
 # By the start of an axis' type. One of any other type holds images that stay apart.
@@ -37,6 +38,12 @@ def read(source: Source) -> list[Image]:
         main = next((n for n in names.values() if not re.search(_ANCILLARY, n)), None)
         alike = {main, ""} if main == "PRIMARY" else {main or next(iter(names.values()))}
         images = [_image(found[i], i, source) for i in found if names[i] in alike]
+        for image in images:
+            headers = file[image.layout["index"]].header, file[0].header
+            named = (str(h.get(key)).strip() for h in headers for key in ("BAYERPAT", "COLORTYP"))
+            pattern = next((n for n in named if re.fullmatch("[RGBCMYW]{4,}", n.upper())), None)
+            if pattern and image.pixels.shape[:-2] != (3,):  # debayering may leave the keyword
+                image.extras[MOSAIC] = len(pattern)
         if rest := [hdu.name or f"number {i}" for i, hdu in found.items() if names[i] not in alike]:
             source.notes.append(f"these extensions are not denoised: {', '.join(rest)}")
         if len(file) > len(images) + (0 not in found):
@@ -67,10 +74,33 @@ def rewrite(source: Source, path: Path) -> bool:
                 hdu.compression_type, hdu.quantize_level = "GZIP_2", 0.0
             elif isinstance(hdu, fits.CompImageHDU) and hdu.compression_type == "HCOMPRESS_1":
                 hdu.hcomp_scale = 0  # any other loses detail
+            hdu.header.extend(_history(image), bottom=True)
             if "CHECKSUM" in hdu.header or "DATASUM" in hdu.header:
                 hdu.add_checksum()
-        file.writeto(path, output_verify="ignore")
+        _save(file, path)
     return True
+
+
+def _history(image: Image) -> list[tuple[str, str]]:
+    return [("HISTORY", line) for line in textwrap.wrap(image.history, 72, break_on_hyphens=False)]
+
+
+def _save(file: Any, path: Path) -> None:
+    """With its images in tiles if the name is one of fpack's."""
+    if packed := path.suffix.lower() == ".fz":
+        hdus = [_tiled(hdu) if hdu.is_image and hdu.size else hdu for hdu in file]
+        file = fits.HDUList([fits.PrimaryHDU()] * (hdus[0] is not file[0]) + hdus)
+    file.writeto(path, output_verify="ignore", checksum=packed)
+
+
+def _tiled(hdu: Any) -> Any:
+    if isinstance(hdu, fits.CompImageHDU):
+        return hdu
+    kind = "RICE_1" if 0 < hdu.header["BITPIX"] < 64 else "GZIP_2"
+    tiled = fits.CompImageHDU(hdu.data, hdu.header, compression_type=kind, quantize_level=0.0)
+    # astropy takes the data that it is given for real values.
+    tiled.header.update({key: hdu.header[key] for key in ("BSCALE", "BZERO") if key in hdu.header})
+    return tiled
 
 
 def write(path: Path, image: Image, notes: list[str]) -> None:
@@ -85,4 +115,5 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
     hdu = fits.PrimaryHDU(pixels.T.astype("f4" if pixels.dtype == "f2" else pixels.dtype))
     for number, i in enumerate(kept[2:], 3):
         hdu.header[f"CTYPE{number}"] = {"Z": "Z", "T": "TIME"}.get(axes[i], "INDEX")
-    hdu.writeto(path)
+    hdu.header.extend(_history(image))
+    _save(fits.HDUList([hdu]), path)

@@ -1,7 +1,7 @@
 """An image as a file holds it: pixels, the meaning of their axes, and all that goes with them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,12 @@ PROFILE, EXIF, XMP, DPI = "colour profile", "EXIF data", "XMP data", "resolution
 AFFINE, SPACING, CHANNELS = "affine", "voxel size", "channel names"
 ORIENTATION, INVERTED, BITS, TABLE = "orientation", "white is zero", "bit depth", "lookup table"
 CMYK, PREMULTIPLIED = "CMYK colour", "premultiplied alpha"
-ALPHA, AXES, NODATA = "alpha", "axes", "no-data value"
+ALPHA, AXES, NODATA, MOSAIC = "alpha", "axes", "no-data value", "colour filter pattern"
 
 # Axes that are searched across: depth, time, and a stack of which the file says no more.
 STACKS = "ZDTIQ"
 AS_RGB = "a palette cannot hold denoised colours, so it became 8-bit RGB"
+Window = Callable[[np.ndarray], np.ndarray]
 
 
 class FileError(ValueError):
@@ -39,6 +40,8 @@ class Image:
         extras: Metadata by name. A writer pops what it holds, and the user is told the rest.
         valid: False where the file says, other than by a value, that there is no data.
         layout: Where the pixels were in the file, and how they were stored.
+        window: How bright a viewer shows each value, from 0 to 1, if the file says.
+        history: What was done to it, for a format that records that.
         blank: The pixels are zeros that only test whether the image can be written.
     """
 
@@ -48,6 +51,8 @@ class Image:
     extras: dict[str, Any] = field(default_factory=dict)
     valid: np.ndarray | None = None
     layout: dict[str, Any] = field(default_factory=dict)
+    window: Window | None = None
+    history: str = ""
     blank: bool = False
 
     def add_spacing(self, steps: Mapping[str, tuple[object, object]]) -> None:
@@ -111,6 +116,7 @@ class Source:
     Attributes:
         alone: No other file of its folder is denoised with it.
         stack: The user says that the files are the slices of one volume.
+        flat: It is to become a picture, so slices that it shows side by side stay so.
         notes: Lines for the user, to which reading and writing add.
     """
 
@@ -119,6 +125,7 @@ class Source:
     limit: float
     alone: bool = True
     stack: bool = False
+    flat: bool = False
     images: list[Image] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -135,6 +142,12 @@ class Source:
                 f"it declares {tuple(shape)} pixels, {size / 2**30:.3g} GiB, above the limit of "
                 f"{self.limit / 2**30:.3g} GiB; raise --max-gib if that is right"
             )
+
+
+def linear(black: float, white: float) -> Window | None:
+    """The window between two values, unless they leave no room for one."""
+    low, span = np.float64(black), float(white) - float(black)
+    return (lambda values: (values - low) / span) if 0 < span < math.inf else None
 
 
 def narrowed(

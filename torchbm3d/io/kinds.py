@@ -1,6 +1,8 @@
 """Which format a file has: by its content to read it, and by its name to write it."""
 
+import bz2
 import gzip
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -8,20 +10,27 @@ from .image import FileError
 
 # A module's name: the format's, its extensions, and an offset and the bytes that may stand there.
 FORMATS: dict[str, tuple[str, str, dict[int, tuple[bytes, ...]]]] = {
-    "dicom": ("DICOM", ".dcm .dicom .ima .dcm.gz", {128: (b"DICM",)}),
+    "dicom": ("DICOM", ".dcm .dicom .ima", {128: (b"DICM",)}),
     "png": ("PNG", ".png", {0: (b"\x89PNG",)}),
     "jpeg": ("JPEG", ".jpg .jpeg .mpo", {0: (b"\xff\xd8\xff",)}),
     "tiff": ("TIFF", ".tif .tiff", {0: (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")}),
     "webp": ("WebP", ".webp", {8: (b"WEBP",)}),
     "npy": ("NPY", ".npy", {0: (b"\x93NUMPY",)}),
-    "fits": ("FITS", ".fits .fit .fts .fits.gz .fz", {0: (b"SIMPLE  =",)}),
-    "nifti": ("NIfTI", ".nii .nii.gz .hdr .img", {344: (b"n+1", b"ni1"), 4: (b"n+2", b"ni2")}),
-    "mrc": ("MRC", ".mrc .mrcs .map .rec .st .ali .mrc.gz .map.gz", {208: (b"MAP",)}),
+    "fits": ("FITS", ".fits .fit .fts .fz", {0: (b"SIMPLE  =",)}),
+    "nifti": ("NIfTI", ".nii .hdr .img", {344: (b"n+1", b"ni1"), 4: (b"n+2", b"ni2")}),
+    "mrc": ("MRC", ".mrc .mrcs .map .rec .st .ali", {208: (b"MAP",)}),
     "bmp": ("BMP", ".bmp", {0: (b"BM",)}),
     "mgh": ("MGH", ".mgz .mgh", {}),
     "zarr": ("Zarr", ".zarr", {}),
 }
 EXTENSIONS = {ending: kind for kind, entry in FORMATS.items() for ending in entry[1].split()}
+# How a whole file may be compressed: its further extension, its start, and what opens it.
+_PACKED: dict[str, tuple[bytes, Any]] = {
+    ".gz": (b"\x1f\x8b", partial(gzip.open, compresslevel=1)),
+    ".bz2": (b"BZh", bz2.open),
+}
+_PACKABLE = ".dcm .fits .fit .fts .nii .mrc .mrcs .map"
+EXTENSIONS |= {own + end: EXTENSIONS[own] for own in _PACKABLE.split() for end in _PACKED}
 RAW = (
     "camera raw, which the command does not read; open it with rawpy, and give the mosaic to "
     "torchbm3d.noise.Bayer"
@@ -75,17 +84,18 @@ def is_dicom(path: Path) -> bool:
 
 
 def opened(path: Path) -> IO[bytes]:
-    """For reading, through gzip if its content asks for that."""
+    """For reading, through gzip or bzip2 if its content asks for that."""
     with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    stream: Any = gzip.open(path) if zipped else path.open("rb")  # noqa: SIM115
+        start = file.read(3)
+    opener = next((how for mark, how in _PACKED.values() if start.startswith(mark)), open)
+    stream: IO[bytes] = opener(path, "rb")
     return stream
 
 
 def created(path: Path) -> IO[bytes]:
-    """For writing, through gzip if its name asks for that."""
-    zipped = path.suffix.lower() in (".gz", ".mgz")
-    stream: Any = gzip.open(path, "wb", 1) if zipped else path.open("wb")  # noqa: SIM115
+    """For writing, through gzip or bzip2 if its name asks for that."""
+    ending = path.suffix.lower().replace("mgz", "gz")
+    stream: IO[bytes] = _PACKED.get(ending, (b"", open))[1](path, "wb")
     return stream
 
 

@@ -47,6 +47,7 @@ def rewrite(source: Source, path: Path) -> bool:
     with mrcfile.open(path, "r+", permissive=True) as file:
         file.data[...] = image.pixels.view(np.int8) if file.data.itemsize == 1 else image.pixels
         _add_statistics(file.header, image.pixels)
+        _add_label(file.header, image.history)
     return True
 
 
@@ -58,13 +59,21 @@ def _add_statistics(header: Any, pixels: np.ndarray) -> None:
         header.dmean, header.rms = values.mean(dtype=np.float64), values.std(dtype=np.float32)
 
 
+def _add_label(header: Any, text: str) -> None:
+    """In the first of the ten places that is free."""
+    if 0 <= header.nlabl < 10 and not header.label[header.nlabl].strip():
+        header.label[header.nlabl], header.nlabl = text.encode()[:80], header.nlabl + 1
+
+
 def write(path: Path, image: Image, notes: list[str]) -> None:
     pixels, axes = image.volume("MRC", 4)
     pixels = narrowed(pixels, "MRC", _TYPES, notes)
     if pixels.dtype == np.uint8:
         notes.append("MRC has no unsigned bytes, so they are stored in 16 bits")
     pictures = pixels.ndim == 4 and pixels.shape[2] == 1
-    with mrcfile.new(path, compression="gzip" if path.suffix.lower() == ".gz" else None) as file:
+    compression = {".gz": "gzip", ".bz2": "bzip2"}.get(path.suffix.lower())
+    with mrcfile.new(path, compression=compression) as file:
+        _add_label(file.header, image.history)
         file.set_data(np.ascontiguousarray((pixels[:, :, 0] if pictures else pixels).T))
         if pictures:
             file.set_image_stack()

@@ -7,7 +7,7 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from .image import AFFINE, SPACING, FileError, Image, Source
+from .image import AFFINE, SPACING, FileError, Image, Source, linear
 from .kinds import extension, opened, with_ending
 from .units import Scaling, Spacing
 
@@ -37,6 +37,7 @@ def _image(file: Any, source: Source) -> Image:
     image = Image(scaling.real(stored.get_unscaled(), dtype), "XYZTUVW"[: len(file.shape)])
     image.layout = {"header": header, "scaling": scaling, "offset": stored.offset}
     image.extras[AFFINE] = file.affine
+    image.window = linear(header["cal_min"], header["cal_max"])
     nifti = isinstance(header, nibabel.Nifti1Header)
     length, time = header.get_xyzt_units() if nifti else ("mm", "sec")
     steps = zip("XYZT", header.get_zooms(), (length, length, length, time), strict=False)

@@ -73,12 +73,24 @@ def turn_upright(image: Image, notes: list[str]) -> None:
         extras[EXIF] = bytes(exif)
 
 
-def shown(image: Image, name: str, notes: list[str], longest: int = 2**31 - 1) -> np.ndarray:
-    """(Y, X, samples) of 8 or 16 bits that look as the source does, with no metadata to help."""
+def shown(
+    image: Image, name: str, notes: list[str], longest: int = 2**31 - 1, deep: bool = False
+) -> np.ndarray:
+    """(Y, X, samples) of 8 or 16 bits that look as the source does, with no metadata to help.
+
+    For a ``deep`` format, which holds 16 bits, such values are not cut to a window.
+    """
     extras = image.extras
     if "photometric interpretation" in extras:
         raise FileError(f"{name} cannot hold its colour space; write TIFF")
     turn_upright(image, notes)
+    if image.window and deep and image.pixels.dtype.name == "uint16":
+        notes.append("it keeps all 16 bits, and may look dark; WebP would show the display window")
+    elif image.window and image.pixels.dtype.kind != "c":
+        notes.append("it shows the values through their display window, in 8 bits")
+        levels = np.nan_to_num(image.window(image.pixels)).clip(0, 1)
+        image.pixels = np.round(255 * levels).astype(np.uint8)
+        extras.pop(BITS, None)
     pixels = image.plane(name, ("uint8", "uint16"), longest)
     white, colours = np.iinfo(pixels.dtype).max, pixels[..., : pixels.shape[2] - image.alpha]
     if TABLE in extras and (extras[TABLE] == extras[TABLE][0]).all():

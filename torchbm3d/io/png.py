@@ -65,7 +65,7 @@ def rewrite(source: Source, path: Path) -> bool:
 
 
 def write(path: Path, image: Image, notes: list[str]) -> None:
-    pixels, extras, chunks = shown(image, "PNG", notes), image.extras, list[Chunk]()
+    pixels, extras, chunks = shown(image, "PNG", notes, deep=True), image.extras, list[Chunk]()
     if pixels.shape[2] % 2 == 0:
         if not image.alpha:
             notes.append("PNG shows the last of its channels as alpha")

@@ -1,13 +1,13 @@
 """Several images as one array: numbered slices, or the images of one file."""
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from .image import NODATA, FileError, Image, Source
+from .image import AFFINE, NODATA, SPACING, FileError, Image, Source
+from .units import Spacing
 
 KIND = "stack"
 
@@ -35,26 +35,16 @@ def as_one(images: list[Image], name: str) -> Image:
         return images[0]
     if len(forms := dict.fromkeys(map(_form, images))) > 1:
         raise FileError(f"{name} cannot hold images that differ ({', '.join(forms)}); write TIFF")
-    return _joined(images, "R")
-
-
-def in_order(paths: list[Path]) -> tuple[list[Path], list[Path]]:
-    """Slices in the order of their numbers, and those after which some seem to be missing."""
-    numbers = {path: [*map(int, re.findall(r"\d+", path.stem))] for path in paths}
-    paths = sorted(paths, key=lambda path: numbers[path])
-    if len(names := {re.sub(r"\d+", "#", path.stem.lower()): path.name for path in paths}) > 1:
-        a, b, *_ = names.values()
-        raise FileError(f"--stack needs names that differ only in a number, got {a} and {b}")
-    columns = zip(*map(numbers.__getitem__, paths), strict=True)
-    counter = next((column for column in columns if len(set(column)) == len(paths)), None)
-    if counter is None:
-        raise FileError(
-            "--stack needs one number that counts the slices, and these names have none; give "
-            "each channel or position a folder of its own"
-        )
-    paths = [p for _, p in sorted(zip(counter, paths, strict=True))]
-    steps = np.diff(sorted(counter))
-    return paths, [path for path, step in zip(paths, steps, strict=False) if step > steps.min()]
+    affines = [image.extras.get(AFFINE, 0) for image in images]
+    in_place = all(np.allclose(affine, affines[0], atol=1e-2) for affine in affines)
+    seconds = in_place and images[0].layout.get("repeated after")
+    joined = _joined(images, "T" if seconds else "R")
+    if seconds:
+        steps, metres = joined.extras.get(SPACING, ({}, None))
+        joined.extras[SPACING] = Spacing(steps | {"T": seconds}, metres)
+    elif not in_place:
+        joined.extras[f"{AFFINE} of the later images"] = None
+    return joined
 
 
 def stacked(paths: list[Path], load: Callable[[Path], Source]) -> Source:
@@ -88,4 +78,5 @@ def slices(source: Source) -> Iterator[Source]:
     """The files that a stack was read from, with its present pixels."""
     (volume,) = source.images
     for part, pixels in zip(volume.layout["slices"], volume.pixels, strict=True):
-        yield replace(part, images=[replace(part.images[0], pixels=pixels)], notes=source.notes)
+        image = replace(part.images[0], pixels=pixels, history=volume.history)
+        yield replace(part, images=[image], notes=source.notes)

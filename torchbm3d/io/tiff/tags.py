@@ -2,13 +2,26 @@
 
 import functools
 import math
+import re
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
-from ..image import CHANNELS, DPI, NODATA, ORIENTATION, PROFILE, SPACING, XMP, Image
+from ..image import (
+    CHANNELS,
+    DPI,
+    MOSAIC,
+    NODATA,
+    ORIENTATION,
+    PROFILE,
+    SPACING,
+    TABLE,
+    XMP,
+    Image,
+    linear,
+)
 from ..units import Spacing
 
 # What says how the pixels are stored, or is read into an extra of its own.
@@ -18,7 +31,7 @@ JPEG_TAGS = {347, *range(512, 522), 529, 530, 531, 532}
 # These hold offsets into their file, so they cannot move to another.
 _POINTERS = {288, 289, 400, 33471, 33560, 33628, 34412, 34665, 34853, 37500, 40965, 50740}
 _NAMES = dict.fromkeys((33550, 33922, 34264, 34735, 34736, 34737), "georeference")
-_NAMES |= {34665: "EXIF tags", 34853: "GPS tags"}
+_NAMES |= {34665: "EXIF tags", 34853: "GPS tags", 33421: MOSAIC, 33422: MOSAIC}
 
 
 def add_metadata(image: Image, file: Any, series: Any, index: int) -> None:
@@ -39,8 +52,13 @@ def add_metadata(image: Image, file: Any, series: Any, index: int) -> None:
     if series.kind in ("ome", "mmstack") and file.is_ome:
         found[SPACING], found[CHANNELS] = _from_ome(file.ome_metadata, index)
         extras["the rest of its OME metadata"] = None
+        bits = re.search(r'SignificantBits="(9|1[0-5])"', file.ome_metadata)
+        image.window = linear(0, 2 ** int(bits[1]) - 1) if bits and series.dtype == "u2" else None
     elif file.is_imagej:
-        found[SPACING] = _from_imagej(file.imagej_metadata or {}, 1 / across, 1 / down)
+        settings = file.imagej_metadata or {}
+        found[SPACING] = _from_imagej(settings, 1 / across, 1 / down)
+        if series.dtype != np.uint8 and TABLE not in extras:
+            image.window = linear(settings.get("min", 0), settings.get("max", 0))
         extras["ImageJ's settings"] = None
     elif page.resolutionunit != 2:  # dots an inch are for printing
         unit = {3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit)
@@ -57,6 +75,8 @@ def add_metadata(image: Image, file: Any, series: Any, index: int) -> None:
             extras[name] = None
             if tag.code not in _POINTERS and tag.dtype not in (13, 18):
                 image.layout["tags"].setdefault(name, []).append(_raw(tag, file))
+    if page.samplesperpixel == 1 and 33422 in page.tags:
+        extras[MOSAIC] = page.tags[33422].count
     second = series[1] if len(series) > 1 else None
     if second is not None and second.offset and _others(second.aspage()):
         extras["the tags of its later pages"] = None
