@@ -153,6 +153,16 @@ def test_grey_in_three_channels_is_as_grey(sigma):
     assert_alike(BM3D(sigma)(z.expand(3, -1, -1)), BM3D(sigma)(z).expand(3, -1, -1))
 
 
+@pytest.mark.parametrize("side", [6, 48])
+def test_a_coloured_mark_does_not_hide_the_noise_in_grey(side):
+    x = photo(128, 128)
+    x, z = (image.repeat(3, 1, 1) for image in (x, noisy(x, 0.04)))
+    x[:, :side, :side] = z[:, :side, :side] = torch.tensor([1, 0.8, 0]).view(3, 1, 1)
+    y = BM3D()(z)
+    assert gain(y, z, x) > 3
+    assert (y - x)[:, :side, :side].abs().mean() < 0.01
+
+
 def test_a_kernel_for_each_channel():
     x, kernels = photo(64, 64, colour=True), torch.zeros(3, 9, 9)
     kernels[0, 4], kernels[1, :, 4], kernels[2, 4, 4] = 1 / 3, 1 / 3, 1

@@ -273,14 +273,8 @@ def test_compressed_colour(syntax, space):
     np.testing.assert_allclose(pydicom.dcmread("out.dcm").pixel_array, rgb.astype(int), atol=1)
 
 
-def test_ultrasound_is_named(capsys):
-    grey = np.repeat(pixels(64, 64)[..., None], 3, -1)
-    overlaid = grey.copy()
-    overlaid[:20, :20, 2] = 0
-    for name, picture in (("grey", grey), ("overlaid", overlaid)):
-        save(scan(picture, Modality="US"), f"{name}.dcm")
-        for source, target in (("dcm", "png"), ("png", "bmp")):
-            assert denoise(f"{name}.{source}", f"{name}.{target}", "--sigma", 0) == 0
-            assert ("--noise speckle" in capsys.readouterr().err) != (
-                (name, source) == ("grey", "png")
-            )
+@pytest.mark.parametrize("modality", ["US", "CT"])
+def test_ultrasound_is_named(modality, capsys):
+    save(scan(pixels(20, 22), Modality=modality), "in.dcm")
+    assert denoise("in.dcm", "out.dcm", "--sigma", 0) == 0
+    assert ("--noise speckle" in capsys.readouterr().err) == (modality == "US")

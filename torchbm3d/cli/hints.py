@@ -23,7 +23,6 @@ from ..tensors.geometry import Index, spread
 SIDE = 768
 # A fault is named if it has this share of the noise's variance, or touches this share of pixels.
 STRONG, WIDE = 0.08, 0.03
-FAINT = 0.004  # noise below this share of white is not worth a line
 
 
 def hints(data: np.ndarray, valid: np.ndarray, speckled: bool) -> list[str]:
@@ -52,12 +51,6 @@ def hints(data: np.ndarray, valid: np.ndarray, speckled: bool) -> list[str]:
             found.append(f"it seems to have {fault}; --noise {flag} removes them")
     if any(_cut_off(above, sigma, options) for above in (x - x.amin(), x.amax() - x)):
         found.append("its noise seems cut off at black or white; --noise clipped removes the bias")
-    grey = (x == x[:, :1]).all(1)[(x.amax(1) > 0) & (x.amin(1) < 1)].float().mean()
-    if len(data) == 3 and 0.3 < grey < 1 and sigma() > FAINT:
-        found.append(
-            "it is grey with colour on top, in which noise may be missed; for ultrasound, use "
-            "--noise speckle"
-        )
     if len(data) == 1 and (coils := _coils(x * mask)):
         flags = "--noise rician" + f" --coils {coils}" * (coils > 1)
         found.append(f"it seems to be magnitude MRI; {flags} makes its background black")

@@ -99,11 +99,23 @@ def _by_place(found: Survey, power: Tensor, uneven: Tensor) -> tuple[Tensor, Ten
     return power * spread(factor, power), gauge * (factor.sqrt() * uneven)[..., None]
 
 
+def _beneath_overlay(tiles: Tensor) -> Tensor:
+    """As grey, if they are grey but for vivid marks, whose clean colours would hide the noise."""
+    rows = tiles[..., ::8, :]
+    colour, changing = (rows.amax(1) - rows.amin(1))[..., 1:], (rows.diff() != 0).any(1)
+    vivid = colour > spread(rows.flatten(1).amax(1) - rows.flatten(1).amin(1), colour) / 10
+    kinds = colour == 0, (colour > 0) & ~vivid, vivid
+    grey, faint, marks = ((kind & changing).flatten(1).sum(1) for kind in kinds)
+    overlaid = grey > marks + 10 * faint
+    return torch.where(spread(overlaid, tiles), tiles[:, 1:2], tiles)
+
+
 def measure(tiles: Tensor, valid: Tensor | None, scene: Tensor | None) -> list[Tensor]:
     """The fields of a Noise, then the first estimate's levels and the odds of structure in it.
 
     The tiles have one channel or three colours. With those of a ``scene``, they hold only noise.
     """
+    tiles = _beneath_overlay(tiles) if tiles.shape[1] == 3 and scene is None else tiles
     tiles, channels, volume = without_spikes(tiles), tiles.shape[1], tiles.ndim == 6
     lit = tiles if scene is None else without_spikes(scene)
     low, high = (spread(end, tiles) for end in extremes(lit))
