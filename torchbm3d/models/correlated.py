@@ -1,4 +1,4 @@
-"""The base class of BM3D and BM4D, which adds correlated noise, refiltering and sharpening."""
+"""The base of BM3D, BM4D and VBM3D, which adds correlated noise, refiltering and sharpening."""
 
 import dataclasses
 from typing import cast
