@@ -221,3 +221,11 @@ def test_a_pilot_in_other_units_warns():
     z = noisy(photo(20, 20))
     with pytest.warns(UserWarning, match="ranges of x and the pilot differ"):
         BM3D(0.1)(z, pilot=(photo(20, 20) * 255).byte())
+
+
+def test_the_lags_of_coarse_noise_do_not_depend_on_the_threads():
+    z, found = blotchy(photo(128, 128))[0], []
+    for count in (1, 2, 5):
+        with threads(count):
+            found.append(estimate_noise(z).lags)
+    assert all(torch.equal(lags, found[0]) for lags in found)

@@ -56,7 +56,9 @@ _lags = table(_lag_matrix)
 
 def covariances(power: Tensor) -> Tensor:
     """(..., 32, 32) the covariance at each lag."""
-    return along_axes(power, [_lags(power)] * 2)
+    # On AMD's CPUs, the threads decide the last bits of so small a product.
+    wide = power.double() if power.is_cpu else power
+    return along_axes(wide, [_lags(wide)] * 2).to(power.dtype)
 
 
 @table
