@@ -40,10 +40,11 @@ def read(source: Source) -> list[Image]:
         images = [_image(found[i], i, source) for i in found if names[i] in alike]
         for image in images:
             headers = file[image.layout["index"]].header, file[0].header
-            named = (str(h.get(key)).strip() for h in headers for key in ("BAYERPAT", "COLORTYP"))
-            pattern = next((n for n in named if re.fullmatch("[RGBCMYW]{4,}", n.upper())), None)
+            named = " ".join(str(h.get(key)) for h in headers for key in ("BAYERPAT", "COLORTYP"))
+            # Some programs say only that it is valid.
+            pattern = re.search(r"\b[RGBCMYW]{4,}\b", named.upper().replace("VALID", "RGGB"))
             if pattern and image.pixels.shape[:-2] != (3,):  # debayering may leave the keyword
-                image.extras[MOSAIC] = len(pattern)
+                image.extras[MOSAIC] = len(pattern[0])
         if rest := [hdu.name or f"number {i}" for i, hdu in found.items() if names[i] not in alike]:
             source.notes.append(f"these extensions are not denoised: {', '.join(rest)}")
         if len(file) > len(images) + (0 not in found):
@@ -77,7 +78,7 @@ def rewrite(source: Source, path: Path) -> bool:
             hdu.header.extend(_history(image), bottom=True)
             if "CHECKSUM" in hdu.header or "DATASUM" in hdu.header:
                 hdu.add_checksum()
-        _save(file, path)
+        _save(file, path, source.path.suffix.lower() == ".fz")
     return True
 
 
@@ -85,22 +86,23 @@ def _history(image: Image) -> list[tuple[str, str]]:
     return [("HISTORY", line) for line in textwrap.wrap(image.history, 72, break_on_hyphens=False)]
 
 
-def _save(file: Any, path: Path) -> None:
-    """With its images in tiles if the name is one of fpack's."""
-    if packed := path.suffix.lower() == ".fz":
-        hdus = [_tiled(hdu) if hdu.is_image and hdu.size else hdu for hdu in file]
+def _save(file: Any, path: Path, was_packed: bool = False) -> None:
+    """With its images in tiles if the name is one of fpack's, and plain if it no longer is."""
+    if (packed := path.suffix.lower() == ".fz") or was_packed:
+        hdus = [_recoded(hdu, packed) for hdu in file]
         file = fits.HDUList([fits.PrimaryHDU()] * (hdus[0] is not file[0]) + hdus)
-    file.writeto(path, output_verify="ignore", checksum=packed)
+    file.writeto(path, output_verify="ignore", checksum=packed or was_packed)
 
 
-def _tiled(hdu: Any) -> Any:
-    if isinstance(hdu, fits.CompImageHDU):
+def _recoded(hdu: Any, packed: bool) -> Any:
+    if not (hdu.is_image and hdu.shape) or packed == isinstance(hdu, fits.CompImageHDU):
         return hdu
     kind = "RICE_1" if 0 < hdu.header["BITPIX"] < 64 else "GZIP_2"
-    tiled = fits.CompImageHDU(hdu.data, hdu.header, compression_type=kind, quantize_level=0.0)
+    options = {"compression_type": kind, "quantize_level": 0.0} if packed else {}
+    new = (fits.CompImageHDU if packed else fits.ImageHDU)(hdu.data, hdu.header, **options)
     # astropy takes the data that it is given for real values.
-    tiled.header.update({key: hdu.header[key] for key in ("BSCALE", "BZERO") if key in hdu.header})
-    return tiled
+    new.header.update({key: hdu.header[key] for key in ("BSCALE", "BZERO") if key in hdu.header})
+    return new
 
 
 def write(path: Path, image: Image, notes: list[str]) -> None:
