@@ -41,16 +41,17 @@ def quality(args) -> None:
         score(y, torch.cat(firsts, 1)) for y in results(torch.cat(firsts, 1))
     ]
     still = real["walk"][:, :1].repeat(1, 12, 1, 1)
-    table["A still scene"] = [score(y, still) for y in results(still)]
+    calm = results(still)
+    table["A still scene"] = [score(y, still) for y in calm]
     for name, scores in table.items():
         row(name, *scores)
 
     header("Over time", *METHODS)
-    row("Flicker in the still scene", *(255 * float(y.diff(dim=1).std()) for y in results(still)))
+    row("Flicker in the still scene", *(255 * float(y.diff(dim=1).std()) for y in calm))
     for name, area in {"cut": np.s_[:, :], "thing that enters": np.s_[100:140, :25]}.items():
         x = still.clone()
         x[0, 6:, *area] = real["city"][0, 6:, *area]
-        change, pairs = x[0, 6] - x[0, 5], zip(results(x), results(still), strict=True)
+        change, pairs = x[0, 6] - x[0, 5], zip(results(x), calm, strict=True)
         ghosts = (
             ((y - without)[0, 5] * change).sum() / change.square().sum() for y, without in pairs
         )

@@ -83,7 +83,7 @@ def _stage(
     # The reference sharpens in its first stage, whose result the second takes only as a pilot.
     options = {"wiener": not first, "sharpen": profile.sharpen_alpha if first else 1}
     options["again"] = again = translation.refiltering(profile, first)
-    options["refilter"] = bool(profile.denoise_residual and (last or again))
+    options["refilter"] = bool(profile.denoise_residual and (last or again is not None))
     for i, (variance, colour, lags, patterned) in enumerate(noise):
         if not i or colour is not noise[i - 1].colour:
             model = _model(profile, z.ndim - 1, colour if patterned else None, options)
@@ -112,9 +112,10 @@ def _build(ndim: int, residual: float, again: Any, **options: Any) -> Denoiser:
     model = (BM3D if ndim == 2 else BM4D)(sigma_units="data", **options)
     if model.refilter is not None:
         model.refilter.threshold = float(check_number("residual_thr", residual))
-        if again:
-            step = model.profile.second if options["wiener"] else model.profile.first
-            model.refilter.step = dataclasses.replace(step, **dict(again)).build(ndim)
+        if again is not None:
+            name, field = ("second", "noise_factor") if model.wiener else ("first", "threshold")
+            step = dataclasses.replace(getattr(model.profile, name), **{field: again})
+            model.refilter.step = step.build(ndim)
     return model
 
 

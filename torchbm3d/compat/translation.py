@@ -104,13 +104,10 @@ def translate(profile: Any, ndim: int, exact: bool) -> Profile:
     return ours.replace(**steps)
 
 
-def refiltering(profile: Any, first: bool) -> tuple[tuple[str, Any], ...]:
-    """The field in which a stage differs when it runs again on the residual, if one is set."""
+def refiltering(profile: Any, first: bool) -> Any:
+    """A stage's threshold or noise factor when it runs again on the residual. None if unset."""
     name = "lambda_thr3d_re" if hasattr(profile, "lambda_thr3d_re") else "lambda_thr_re"
-    field, value = (
-        ("threshold", getattr(profile, name)) if first else ("noise_factor", profile.mu2_re)
-    )
-    return () if value is None else ((field, _plain(value, 1)),)
+    return _plain(getattr(profile, name if first else "mu2_re"), 1)
 
 
 def _plain(value: Any, ndim: int) -> Any:

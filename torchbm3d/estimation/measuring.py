@@ -103,7 +103,8 @@ def _beneath_overlay(tiles: Tensor) -> Tensor:
     """As grey, if they are grey but for vivid marks, whose clean colours would hide the noise."""
     rows = tiles[..., ::8, :]
     colour, changing = (rows.amax(1) - rows.amin(1))[..., 1:], (rows.diff() != 0).any(1)
-    vivid = colour > spread(rows.flatten(1).amax(1) - rows.flatten(1).amin(1), colour) / 10
+    low, high = extremes(rows)
+    vivid = colour > spread(high - low, colour) / 10
     kinds = colour == 0, (colour > 0) & ~vivid, vivid
     grey, faint, marks = ((kind & changing).flatten(1).sum(1) for kind in kinds)
     overlaid = grey > marks + 10 * faint

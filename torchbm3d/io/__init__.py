@@ -30,12 +30,18 @@ DEFAULT_LIMIT = 64 * 2**30
 _HERE = Path(__file__).parent
 
 
-def load(paths: list[Path], limit: float = DEFAULT_LIMIT, **options: Any) -> Source:
+def load(
+    paths: list[Path],
+    limit: float = DEFAULT_LIMIT,
+    alone: bool = True,
+    stack: bool = False,
+    flat: bool = False,
+) -> Source:
     """A file, a DICOM series or a stack, unless it declares more than ``limit`` bytes."""
-    if options.get("stack") and not is_dicom(paths[0]):
+    if stack and not is_dicom(paths[0]):
         return stacking.stacked(paths, lambda path: load([path], limit, alone=False))
     with _plainly("it is damaged or cut short"):
-        source = Source(sniff(paths[0]), paths, limit, **options)
+        source = Source(sniff(paths[0]), paths, limit, alone, stack, flat)
     name = FORMATS[source.kind][0]
     with _plainly(f"it is damaged, cut short, or a kind of {name} that the command does not read"):
         source.images = _format(source.kind).read(source)

@@ -26,7 +26,7 @@ def read(source: Source) -> list[Image]:
                 raise
             cause = error if isinstance(error, FileError) else "it is damaged or cut short"
             raise FileError(f"{path.name}: {cause}") from error
-    images = [_image(group, axis, source.notes) for group, axis in _arranged(frames, source.stack)]
+    images = [_image(group, axis, source) for group, axis in _arranged(frames, source.stack)]
     firsts = [image.layout["frames"][0] for image in images]
     times = [f.get("MRTimingAndRelatedParametersSequence", "RepetitionTime") for f in firsts]
     if times[0] and len({*map(_kind, firsts)}) == len({*times}) == 1:
@@ -70,7 +70,7 @@ def _arranged(frames: list[Frame], stack: bool) -> list[tuple[list[Frame], str]]
     return [([frame for _, frame in group], axis) for (_, axis), group in ordered.items()]
 
 
-def _image(frames: list[Frame], axis: str, notes: list[str]) -> Image:
+def _image(frames: list[Frame], axis: str, source: Source) -> Image:
     first, scalings = frames[0], [frame.scaling() for frame in frames]
     dtype = np.result_type(*{scaling.real_type() for scaling in scalings})
     pixels = np.stack([s.real(f.stored, dtype) for s, f in zip(scalings, frames, strict=True)])
@@ -79,7 +79,8 @@ def _image(frames: list[Frame], axis: str, notes: list[str]) -> Image:
     image.valid = None if valid.all() else valid.reshape(image.pixels.shape)
     image.layout["frames"], image.extras["the DICOM header"] = frames, None
     image.layout["speckled"] = first.file.get("Modality") in ("US", "IVUS", "OPT", "IVOCT")
-    image.window = _window(first, pixels[valid & np.isfinite(pixels)]) if one else None
+    if one and source.flat:
+        image.window = _window(first, pixels[valid & np.isfinite(pixels)])
     if first.file.PhotometricInterpretation == "MONOCHROME1":
         image.extras[INVERTED] = True
         if dtype == np.uint16 and 8 < first.file.BitsStored < 16:
@@ -93,7 +94,7 @@ def _image(frames: list[Frame], axis: str, notes: list[str]) -> Image:
         move = normal * float(thickness or 1) if one else moves.mean(0)
         steps["Z"] = float(np.linalg.norm(move))
         if not one and abs(moves - move).max() > 0.05 * steps["Z"]:
-            notes.append("its slices are not evenly spaced, so some may be missing")
+            source.notes.append("its slices are not evenly spaced, so some may be missing")
         affine = np.eye(4)
         affine[:3] = np.stack([row * (across or 1), column * (down or 1), move, start], 1)
         # DICOM's x and y point the other way.

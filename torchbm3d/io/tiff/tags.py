@@ -2,7 +2,6 @@
 
 import functools
 import math
-import re
 from typing import Any
 from xml.etree import ElementTree
 
@@ -50,10 +49,9 @@ def add_metadata(image: Image, file: Any, series: Any, index: int) -> None:
     if resolved and page.resolutionunit in (2, 3) and not file.is_imagej:
         found[DPI] = page.get_resolution("inch")
     if series.kind in ("ome", "mmstack") and file.is_ome:
-        found[SPACING], found[CHANNELS] = _from_ome(file.ome_metadata, index)
+        found[SPACING], found[CHANNELS], bits = _from_ome(file.ome_metadata, index)
         extras["the rest of its OME metadata"] = None
-        bits = re.search(r'SignificantBits="(9|1[0-5])"', file.ome_metadata)
-        image.window = linear(0, 2 ** int(bits[1]) - 1) if bits and series.dtype == "u2" else None
+        image.window = linear(0, 2**bits - 1) if 8 < bits < 16 and series.dtype == "u2" else None
     elif file.is_imagej:
         settings = file.imagej_metadata or {}
         found[SPACING] = _from_imagej(settings, 1 / across, 1 / down)
@@ -120,15 +118,16 @@ def _ome_images(xml: str) -> list[ElementTree.Element]:
     return ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")
 
 
-def _from_ome(xml: str, index: int) -> tuple[Spacing | None, list[str]]:
+def _from_ome(xml: str, index: int) -> tuple[Spacing | None, list[str], int]:
     described = _ome_images(xml)
     if index >= len(described):
-        return None, []
+        return None, [], 0
     get = described[index].get
     steps = {a: (get(f"PhysicalSize{a}"), get(f"PhysicalSize{a}Unit", "µm")) for a in "XYZ"}
     steps["T"] = get("TimeIncrement"), get("TimeIncrementUnit", "s")
     names = [channel.get("Name", "") for channel in described[index].findall("{*}Channel")]
-    return Spacing.of(steps), names if all(names) else []
+    bits = get("SignificantBits", "")
+    return Spacing.of(steps), names if all(names) else [], int(bits) if bits.isdecimal() else 0
 
 
 def lossless(compression: Any) -> Any:
